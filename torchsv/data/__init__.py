@@ -1,0 +1,21 @@
+"""From users' files to returns, covariates and realized covariances."""
+
+from torchsv.data.checks import check_returns
+from torchsv.data.example import example_returns
+from torchsv.data.export import write_csv
+from torchsv.data.realized import align_realized, read_realized
+from torchsv.data.returns import Returns, read_returns
+from torchsv.data.series import align, as_table, read_series
+
+__all__ = [
+    "Returns",
+    "align",
+    "align_realized",
+    "as_table",
+    "check_returns",
+    "example_returns",
+    "read_realized",
+    "read_returns",
+    "read_series",
+    "write_csv",
+]
