@@ -1,0 +1,118 @@
+"""Observations as the engine holds them, and the view of one day that a model gets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsv.errors import DataError
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """What a model may know about day `t`. Every tensor broadcasts against states `(*batch, d)`.
+
+    Attributes:
+        t: The day's index from zero, `(..., 1)`. Blocks and the log joint pass many days at once.
+        previous: The observation of day `t - 1`, `(..., m)`: NaN where missing, zero before the first day.
+        covariates: Row `t` of the covariates, `(..., k)`, which must be known before day `t`.
+        carry: What `StateSpaceModel.carry` returned for day `t - 1`.
+        complete: No observation is missing, so a model may skip its masking.
+    """
+
+    t: Tensor
+    previous: Tensor
+    covariates: Tensor | None = None
+    carry: Tensor | None = None
+    complete: bool = True
+
+    def with_carry(self, carry: Tensor | None) -> Context:
+        return Context(self.t, self.previous, self.covariates, carry, self.complete)
+
+
+class Data:
+    """Observations `y`, `(*batch, T, m)` with NaN for missing, and optional covariates `(*batch, T, k)`.
+
+    `first_day` and `before` (the row before the first, `(*batch, m)`) let a series continue an earlier one.
+    """
+
+    def __init__(
+        self, y: Any, covariates: Any = None, *, first_day: int = 0, before: Tensor | None = None
+    ) -> None:
+        self.y = _as_rows(y, "observations")
+        self.covariates = None if covariates is None else _as_rows(covariates, "covariates").to(self.y)
+        self.first_day = first_day
+        self.before = None if before is None else before.to(self.y)
+        if self.covariates is not None and self.covariates.shape[-2] != len(self):
+            raise DataError(f"The covariates have {self.covariates.shape[-2]} rows for {len(self)} days.")
+        self.complete = True
+        if not self.y.is_meta:
+            self.complete = not self.y.isnan().any()
+            if self.y.isinf().any():
+                raise DataError(f"The observation of day {_first_day(self.y.isinf())} is infinite.")
+            if self.covariates is not None and not self.covariates.isfinite().all():
+                day = _first_day(~self.covariates.isfinite())
+                raise DataError(f"A covariate of day {day} is missing or infinite.")
+
+    def __len__(self) -> int:
+        return self.y.shape[-2]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        if self.covariates is None:
+            return self.y.shape[:-2]
+        return torch.broadcast_shapes(self.y.shape[:-2], self.covariates.shape[:-2])
+
+    def to(self, like: Tensor) -> Data:
+        """The same data with the dtype and device of `like`."""
+        if self.y.dtype == like.dtype and self.y.device == like.device:
+            return self
+        moved = Data(self.y.to(like), self.covariates, first_day=self.first_day, before=self.before)
+        moved.complete = self.complete
+        return moved
+
+    def days(self, start: int, stop: int) -> Data:
+        """Rows `start` to `stop`, which keep their place in time."""
+        covariates = None if self.covariates is None else self.covariates[..., start:stop, :]
+        before = self._previous[..., start, :]
+        return Data(self.y[..., start:stop, :], covariates, first_day=self.first_day + start, before=before)
+
+    def at(self, rows: int | slice | Tensor, *, particles: bool = False) -> tuple[Tensor, Context]:
+        """The observations and context of some rows, `(*batch, *rows, m)`.
+
+        With `particles`, one more dimension of size one stands before the last.
+        """
+        index = (..., rows, None, slice(None)) if particles else (..., rows, slice(None))
+        covariates = None if self.covariates is None else self.covariates[index]
+        return self.y[index], Context(self._t[index], self._previous[index], covariates, None, self.complete)
+
+    @cached_property
+    def _t(self) -> Tensor:
+        return torch.arange(self.first_day, self.first_day + len(self), device=self.y.device)[:, None]
+
+    @cached_property
+    def _previous(self) -> Tensor:
+        first = torch.zeros_like(self.y[..., :1, :])
+        if self.before is not None:
+            first = first + self.before[..., None, :]
+        return torch.cat([first, self.y[..., :-1, :]], dim=-2)
+
+
+def _as_rows(values: Any, what: str) -> Tensor:
+    rows = values if isinstance(values, Tensor) else torch.tensor(np.array(values, dtype=np.float64, order="C"))
+    if not rows.is_floating_point():
+        rows = rows.double()
+    if rows.ndim == 1:
+        rows = rows[:, None]
+    if rows.ndim == 0 or rows.shape[-2] == 0:
+        raise DataError(f"The {what} need the shape (..., days, series), but have {tuple(rows.shape)}.")
+    return rows
+
+
+def _first_day(flags: Tensor) -> int:
+    return int(flags.nonzero()[:, -2].min())

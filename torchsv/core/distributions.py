@@ -1,0 +1,180 @@
+"""Distributions over states and observations, and the scoring of rows with missing entries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Distribution,
+    Independent,
+    LowRankMultivariateNormal,
+    MultivariateNormal,
+    constraints,
+)
+
+from torchsv.core.random import standard_normal
+from torchsv.errors import ModelError
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Switch argument validation off: it costs time, synchronises CUDA, and raises on one lost particle."""
+    previous = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(previous)
+
+
+def broadcast_shape(*shapes: Sequence[int]) -> torch.Size:
+    """`torch.broadcast_shapes` for shapes known to agree, at a tenth of its cost."""
+    result = [1] * max(map(len, shapes))
+    for shape in shapes:
+        for index, size in enumerate(shape, len(result) - len(shape)):
+            if size != 1:
+                result[index] = size
+    return torch.Size(result)
+
+
+class DiagonalNormal(Distribution):
+    """Independent normals over the last dimension. `loc` and `scale` stay unexpanded, which saves passes."""
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(self, loc: Tensor, scale: Tensor, batch_shape: Sequence[int] = ()) -> None:
+        self.loc, self.scale = loc, scale
+        shape = broadcast_shape(loc.shape, scale.shape, (*batch_shape, 1))
+        super().__init__(shape[:-1], shape[-1:], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc.expand(self._extended_shape())
+
+    @property
+    def variance(self) -> Tensor:
+        return self.scale.square().expand(self._extended_shape())
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> DiagonalNormal:
+        return DiagonalNormal(self.loc, self.scale, batch_shape)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        noise = standard_normal(self._extended_shape(sample_shape), self.loc)
+        return torch.addcmul(self.loc, self.scale, noise)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        size = self.event_shape[0]
+        log_scale = self.scale.log().expand(*self.scale.shape[:-1], size).sum(-1) + size * LOG_2PI / 2
+        return -0.5 * ((value - self.loc) / self.scale).square().sum(-1) - log_scale
+
+    def marginal_log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
+        terms = ((value - self.loc) / self.scale).square() + 2 * self.scale.log() + LOG_2PI
+        return -0.5 * torch.where(observed, terms, 0).sum(-1)
+
+
+class Concatenated(Distribution):
+    """Independent vector distributions side by side: a state or an observation made of several parts."""
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    support = constraints.real_vector
+
+    def __init__(self, *parts: Distribution) -> None:
+        self.parts = [as_vector(part) for part in parts]
+        self.sizes = [part.event_shape[0] for part in self.parts]
+        self.has_rsample = all(part.has_rsample for part in self.parts)
+        batch_shape = broadcast_shape(*(part.batch_shape for part in self.parts))
+        super().__init__(batch_shape, torch.Size([sum(self.sizes)]), validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.cat([part.mean.expand(*self.batch_shape, -1) for part in self.parts], -1)
+
+    @property
+    def variance(self) -> Tensor:
+        return torch.cat([part.variance.expand(*self.batch_shape, -1) for part in self.parts], -1)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Concatenated:
+        return Concatenated(*(part.expand(batch_shape) for part in self.parts))
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return torch.cat([draw(part, (*sample_shape, *self.batch_shape)) for part in self.parts], -1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        pieces = zip(self.parts, value.split(self.sizes, -1), strict=True)
+        return _total([part.log_prob(piece) for part, piece in pieces])
+
+    def marginal_log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
+        masked = torch.where(observed, value, torch.nan)
+        pieces = zip(self.parts, masked.split(self.sizes, -1), strict=True)
+        return _total([observed_log_prob(part, piece, complete=False) for part, piece in pieces])
+
+
+def as_vector(law: Distribution) -> Distribution:
+    """Read a scalar distribution's last batch dimension as its event, so that users need no `Independent`."""
+    if not isinstance(law, Distribution):
+        raise ModelError(f"A model's methods must return a distribution, not {type(law).__name__}.")
+    if law.event_shape:
+        return law
+    return Independent(law if law.batch_shape else law.expand(torch.Size([1])), 1)
+
+
+def draw(law: Distribution, batch_shape: Sequence[int]) -> Tensor:
+    """One draw for each element of the batch, reparameterised where the distribution allows."""
+    if law.batch_shape != tuple(batch_shape):
+        law = law.expand(torch.Size(batch_shape))
+    return law.rsample() if law.has_rsample else law.sample()
+
+
+def observed_log_prob(law: Distribution, y: Tensor, *, complete: bool) -> Tensor:
+    """The log density of the entries of `y` that are not NaN, under their marginal distribution.
+
+    A distribution takes part by having `marginal_log_prob(value, observed)`, where missing values are zero.
+    """
+    if complete:
+        return law.log_prob(y)
+    observed = ~y.isnan()
+    if hasattr(law, "marginal_log_prob"):
+        return law.marginal_log_prob(y.nan_to_num(), observed)
+    if isinstance(law, MultivariateNormal | LowRankMultivariateNormal):
+        return normal_marginal_log_prob(y.nan_to_num() - law.mean, law.covariance_matrix, observed)
+    filled = torch.where(observed, y, _point_in_support(law, y))
+    if isinstance(law, Independent) and not law.base_dist.event_shape:
+        return torch.where(observed, law.base_dist.log_prob(filled), 0).sum(-1)
+    if (observed.any(-1) != observed.all(-1)).any():
+        raise ModelError(
+            f"Some rows are partly missing, and {type(law).__name__} has no marginals. "
+            "Give it a method marginal_log_prob(value, observed), or mark those rows wholly missing."
+        )
+    return torch.where(observed.all(-1), law.log_prob(filled), 0)
+
+
+def normal_marginal_log_prob(residual: Tensor, covariance: Tensor, observed: Tensor) -> Tensor:
+    """A centred normal's log density at the observed entries; the others get an identity block."""
+    identity = torch.eye(observed.shape[-1], dtype=covariance.dtype, device=covariance.device)
+    kept = torch.where(observed[..., :, None] & observed[..., None, :], covariance, identity)
+    factor, failed = torch.linalg.cholesky_ex(kept)
+    white = torch.linalg.solve_triangular(factor, torch.where(observed, residual, 0)[..., None], upper=False)
+    log_det = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    value = -0.5 * (white.square().sum((-2, -1)) + log_det + LOG_2PI * observed.to(residual.dtype).sum(-1))
+    return torch.where(failed == 0, value, -torch.inf)
+
+
+def _point_in_support(law: Distribution, like: Tensor) -> Tensor:
+    """A stand-in for missing entries with a finite density, so that masking leaves no NaN in gradients."""
+    try:
+        return torch.distributions.transform_to(law.support)(torch.zeros_like(like)).detach()
+    except NotImplementedError:  # discrete supports
+        return torch.zeros_like(like)
+
+
+def _total(terms: list[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])

@@ -1,0 +1,262 @@
+"""The model contract."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchsv.core.data import Context, Data
+from torchsv.core.distributions import as_vector, broadcast_shape, draw, observed_log_prob, unvalidated
+from torchsv.core.parameter import DeclaredParameter
+from torchsv.core.priors import PriorSpec
+from torchsv.core.random import seeded
+from torchsv.errors import ModelError, SettingsError, unknown_name
+
+Params = Mapping[str, Tensor]
+"""Values by name. Callers hold them as `(*batch, *shape)`; a model's densities get them `broadcast`."""
+
+
+class Simulation(NamedTuple):
+    """States `(*batch, T, d)`, observations `(*batch, T, m)` and the parameters that they came from."""
+
+    states: Tensor
+    observations: Tensor
+    params: dict[str, Tensor]
+
+
+class StateSpaceModel(nn.Module):
+    """A model states densities and knows no algorithm.
+
+    A subclass declares its parameters and gives `initial`, `transition` and `emission`. States are
+    `(*batch, d)`. Inside those methods a parameter is `(*batch, *shape)`, a scalar being `(*batch, 1)`, and
+    broadcasts against the states. A scalar distribution is read as independent over its last dimension.
+
+    A deterministic `carry` may travel with each particle, and `memory` says how far it reaches:
+
+    - "step": it depends on the day's state and observation alone, and only the next transition reads it.
+    - "path": it also depends on the carry before, and the emission may read that too.
+    """
+
+    memory: Literal["step", "path"] = "step"
+    like: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.declared = nn.ModuleDict()
+        self.register_buffer("like", torch.zeros(()), persistent=False)  # follows .to(), to make tensors from
+
+    # What a model states.
+
+    def initial(self, params: Params, context: Context) -> Distribution:
+        """The distribution of the first day's state."""
+        raise ModelError(f"{type(self).__name__} must define initial(params, context).")
+
+    def transition(self, params: Params, x: Tensor, context: Context) -> Distribution:
+        """The distribution of day `context.t`'s state, given the state `x` of the day before."""
+        raise ModelError(f"{type(self).__name__} must define transition(params, x, context).")
+
+    def emission(self, params: Params, x: Tensor, context: Context) -> Distribution:
+        """The distribution of day `context.t`'s observation, given its state `x`."""
+        raise ModelError(f"{type(self).__name__} must define emission(params, x, context).")
+
+    def carry(self, params: Params, x: Tensor, y: Tensor, context: Context) -> Tensor | None:
+        """What the next day needs to know, `(*batch, c)`, once `y` is seen. `y` is NaN where missing."""
+        return None
+
+    def initial_carry(self, params: Params, context: Context) -> Tensor | None:
+        """The carry before the first day, `(..., c)`, for a model whose memory is "path"."""
+        return None
+
+    def named_priors(self, name: str, y: Tensor | None) -> Mapping[str, PriorSpec]:
+        """The priors that `name` stands for, scaled to the observations `y` where they depend on them."""
+        if name != "default":
+            raise SettingsError(unknown_name("set of priors", name, ["default"]))
+        return {}
+
+    # What follows from it. A model may override `observe` and `log_density` with faster equivalents.
+
+    def observe(self, params: Params, x: Tensor, y: Tensor, context: Context) -> tuple[Tensor, Tensor | None]:
+        """The log density of the observed entries of `y`, and the new carry."""
+        law = as_vector(self.emission(params, x, context))
+        return observed_log_prob(law, y, complete=context.complete), self.carry(params, x, y, context)
+
+    def log_density(self, params: Params, path: Tensor, data: Data) -> Tensor:
+        """log p(path, y | params) for a path `(*batch, T, d)`."""
+        states, observations = self.log_density_terms(params, path, data)
+        return states.sum(-1) + observations.sum(-1)
+
+    def log_density_terms(self, params: Params, path: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+        """Each day's transition (at first, initial) and emission log densities, both `(*batch, T)`."""
+        spread = self.broadcast(params, 1)
+        with unvalidated():
+            y, context = data.at(slice(None))
+            before, _ = self.carries(params, path, data) if self.memory == "path" else (None, None)
+            observations, after = self.observe(spread, path, y, context.with_carry(before))
+            first = data.at(slice(1))[1].with_carry(None if before is None else before[..., :1, :])
+            later = data.at(slice(1, None))[1].with_carry(None if after is None else after[..., :-1, :])
+            terms = [as_vector(self.initial(spread, first)).log_prob(path[..., :1, :])]
+            if len(data) > 1:
+                law = as_vector(self.transition(spread, path[..., :-1, :], later))
+                terms.append(law.log_prob(path[..., 1:, :]))
+        batch = broadcast_shape(*(term.shape[:-1] for term in (*terms, observations)))
+        states = torch.cat([term.expand(*batch, -1) for term in terms], -1)
+        return states, observations.expand(*batch, len(data))
+
+    def carries(self, params: Params, path: Tensor, data: Data) -> tuple[Tensor | None, Tensor | None]:
+        """Along a path: the carry that each day's emission reads, and the one that each day leaves.
+
+        With "path" memory this loops over days, so a model that can do better should override it.
+        """
+        if self.memory == "step":
+            with unvalidated():
+                return None, self.carry(self.broadcast(params, 1), path, *data.at(slice(None)))
+        spread = self.broadcast(params, 0)
+        carries = [self.initial_carry(spread, data.at(0)[1])]
+        with unvalidated():
+            for t, x in enumerate(path.unbind(-2)):
+                y, context = data.at(t)
+                carries.append(self.carry(spread, x, y, context.with_carry(carries[-1])))
+        if any(carry is None for carry in carries):
+            raise ModelError('A model whose memory is "path" must define initial_carry and carry.')
+        stacked = torch.stack(torch.broadcast_tensors(*carries), -2)
+        return stacked[..., :-1, :], stacked[..., 1:, :]
+
+    def log_prior(self, params: Params) -> Tensor:
+        with unvalidated():
+            terms = [p.log_prior(params[name]) for name, p in self.declared_parameters().items()]
+        return sum(terms, self.like)
+
+    def log_joint(self, params: Mapping[str, Any], path: Tensor, y: Any, covariates: Any = None) -> Tensor:
+        """log p(params, path, y), for all days at once."""
+        values = self.as_params(params)
+        return self.log_prior(values) + self.log_density(values, path, self.as_data(y, covariates))
+
+    def sample_prior(self, batch_shape: Sequence[int] = ()) -> dict[str, Tensor]:
+        return {name: p.sample(batch_shape) for name, p in self.declared_parameters().items()}
+
+    def simulate(
+        self,
+        length: int,
+        params: Mapping[str, Any] | None = None,
+        *,
+        batch_shape: Sequence[int] = (),
+        covariates: Any = None,
+        seed: int | None = None,
+    ) -> Simulation:
+        """Draw states and observations. Without `params`, each batch element draws its own from the prior."""
+        if length < 1:
+            raise SettingsError(f"A simulation needs at least one day, not {length}.")
+        with seeded(seed, self.device), torch.no_grad(), unvalidated():
+            values = self.sample_prior(batch_shape) if params is None else self.as_params(params)
+            calendar = self.as_data(self.like.new_zeros(length, 1), covariates)
+            batch = torch.broadcast_shapes(tuple(batch_shape), self.batch_shape(values), calendar.batch_shape)
+            spread = self.broadcast(values, 0)
+            y, context = calendar.at(0)
+            carry = self.initial_carry(spread, context)
+            states: list[Tensor] = []
+            observations: list[Tensor] = []
+            for t in range(length):
+                day = calendar.at(t)[1]
+                context = Context(day.t, y, day.covariates, carry)
+                law = self.transition(spread, states[-1], context) if t else self.initial(spread, context)
+                x = draw(as_vector(law), batch).to(self.dtype)
+                context = self.emission_context(context)
+                y = draw(as_vector(self.emission(spread, x, context)), batch).to(self.dtype)
+                carry = self.carry(spread, x, y, context)
+                states.append(x)
+                observations.append(y)
+        return Simulation(torch.stack(states, -2), torch.stack(observations, -2), values)
+
+    def emission_context(self, context: Context) -> Context:
+        """Hide a one-step carry from the emission, so that a wrongly declared memory fails loudly."""
+        return context if self.memory == "path" or context.carry is None else context.with_carry(None)
+
+    # Parameters.
+
+    def declare(
+        self,
+        name: str,
+        prior: Distribution | PriorSpec,
+        *,
+        shape: Sequence[int] | None = None,
+        labels: Sequence[str] | None = None,
+    ) -> None:
+        """Add a parameter, constrained to its prior's support. `labels` name its elements, row by row."""
+        if name in self.declared or hasattr(self.declared, name) or "." in name:
+            raise ModelError(f"The parameter name {name!r} is taken, or holds a dot.")
+        self.declared[name] = DeclaredParameter(name, prior, shape, labels, self.like)
+
+    def declared_parameters(self) -> Mapping[str, DeclaredParameter]:
+        return self.declared._modules  # type: ignore[return-value]
+
+    def set_priors(self, priors: str | Mapping[str, Distribution | PriorSpec], y: Tensor | None = None) -> Self:
+        """Use a named set, which takes the default where it is silent, or replace some priors by name."""
+        if isinstance(priors, str):
+            named = {**self.named_priors("default", y), **self.named_priors(priors, y)}
+            priors = {name: spec for name, spec in named.items() if name in self.declared}
+        for name, prior in priors.items():
+            self._parameter(name).set_prior(prior)
+        return self
+
+    def fix(self, values: Mapping[str, Any]) -> Self:
+        """Hold parameters (`"phi_h"`) or single elements (`"phi_h[JPM]"`) at given values."""
+        elements = {n: (p, i) for p in self.declared_parameters().values() for i, n in enumerate(p.names)}
+        for name, value in values.items():
+            if name in self.declared:
+                self._parameter(name).fix(value)
+            elif name in elements:
+                elements[name][0].fix(value, elements[name][1])
+            else:
+                raise SettingsError(unknown_name("parameter", name, [*self.declared, *elements]))
+        return self
+
+    def as_params(self, values: Mapping[str, Any]) -> dict[str, Tensor]:
+        """Tensors `(*batch, *shape)` for every parameter. A number fills a vector; fixed values are kept."""
+        for name in values:
+            self._parameter(name)
+        params = {}
+        for name, parameter in self.declared_parameters().items():
+            if name not in values and parameter.free:
+                raise SettingsError(f"No value is given for the parameter {name}.")
+            value = torch.as_tensor(values.get(name, parameter.value), dtype=self.dtype, device=self.device)
+            value = value.expand(parameter.shape) if value.ndim == 0 else value
+            if value.shape[value.ndim - len(parameter.shape) :] != parameter.shape:
+                wanted = tuple(parameter.shape)
+                raise SettingsError(f"The shape of {name} must end in {wanted}, but is {tuple(value.shape)}.")
+            any_fixed = len(parameter.free) < len(parameter.names)
+            params[name] = torch.where(parameter.fixed, parameter.value, value) if any_fixed else value
+        return params
+
+    def as_data(self, y: Any, covariates: Any = None) -> Data:
+        """Observations in the model's dtype and on its device."""
+        return (y if isinstance(y, Data) else Data(y, covariates)).to(self.like)
+
+    def batch_shape(self, params: Params) -> torch.Size:
+        declared = self.declared_parameters()
+        return broadcast_shape((), *(v.shape[: v.ndim - len(declared[k].shape)] for k, v in params.items()))
+
+    def broadcast(self, params: Params, dims: int) -> dict[str, Tensor]:
+        """Parameters for states that have `dims` more dimensions (days, particles) after the batch."""
+        spread = {}
+        for name, parameter in self.declared_parameters().items():
+            value = params[name]
+            batch = value.shape[: value.ndim - len(parameter.shape)]
+            spread[name] = value.reshape(*batch, *[1] * dims, *(parameter.shape or (1,)))
+        return spread
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.like.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.like.device
+
+    def _parameter(self, name: str) -> DeclaredParameter:
+        if name not in self.declared:
+            raise SettingsError(unknown_name("parameter", name, self.declared))
+        return self.declared_parameters()[name]

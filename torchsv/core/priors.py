@@ -1,0 +1,116 @@
+"""Priors written as plain data, as they stand in TOML files and in stored runs."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+from torch.distributions import constraints
+from torch.distributions.utils import broadcast_all
+
+from torchsv.core.distributions import LOG_2PI
+from torchsv.errors import SettingsError, unknown_name
+
+PriorSpec = Mapping[str, Any]
+"""`{"family": "normal", "mean": 0, "variance": 100}`. A list gives one value per element."""
+
+
+class _OnInterval(dist.Distribution):
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    low: Tensor
+    high: Tensor
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.interval(self.low, self.high)
+
+
+class ScaledBeta(_OnInterval):
+    """A beta distribution stretched over (low, high)."""
+
+    def __init__(self, a: Tensor, b: Tensor, low: Tensor, high: Tensor) -> None:
+        self.a, self.b, self.low, self.high = broadcast_all(a, b, low, high)
+        super().__init__(self.a.shape, validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> ScaledBeta:
+        return ScaledBeta(self.a.expand(batch_shape), self.b, self.low, self.high)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return torch.lerp(self.low, self.high, dist.Beta(self.a, self.b).sample(sample_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        a, b = self.a, self.b
+        constant = (a + b).lgamma() - a.lgamma() - b.lgamma() - (a + b - 1) * (self.high - self.low).log()
+        density = (a - 1) * (value - self.low).log() + (b - 1) * (self.high - value).log() + constant
+        return torch.where((value > self.low) & (value < self.high), density, -torch.inf)
+
+
+class TruncatedNormal(_OnInterval):
+    """A normal distribution cut to (low, high)."""
+
+    def __init__(self, loc: Tensor, scale: Tensor, low: Tensor, high: Tensor) -> None:
+        self.loc, self.scale, self.low, self.high = broadcast_all(loc, scale, low, high)
+        self.below = torch.special.ndtr((self.low - self.loc) / self.scale)
+        self.mass = torch.special.ndtr((self.high - self.loc) / self.scale) - self.below
+        super().__init__(self.loc.shape, validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> TruncatedNormal:
+        return TruncatedNormal(self.loc.expand(batch_shape), self.scale, self.low, self.high)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        uniform = self.loc.new_empty(self._extended_shape(sample_shape)).uniform_()
+        value = self.loc + self.scale * torch.special.ndtri(self.below + self.mass * uniform)
+        return value.clamp(self.low, self.high)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        constant = (self.scale * self.mass).log() + LOG_2PI / 2
+        density = -0.5 * ((value - self.loc) / self.scale).square() - constant
+        return torch.where((value > self.low) & (value < self.high), density, -torch.inf)
+
+
+FAMILIES: dict[str, Callable[..., dist.Distribution]] = {
+    "normal": lambda mean, variance: dist.Normal(mean, variance.sqrt()),
+    "truncated-normal": lambda mean, variance, low, high: TruncatedNormal(mean, variance.sqrt(), low, high),
+    "log-normal": lambda mean, variance: dist.LogNormal(mean, variance.sqrt()),
+    "gamma": lambda shape, rate: dist.Gamma(shape, rate),
+    "inverse-gamma": lambda shape, scale: dist.InverseGamma(shape, scale),
+    "beta": lambda a, b, low, high: ScaledBeta(a, b, low, high),
+    "uniform": lambda low, high: ScaledBeta(torch.ones_like(low), torch.ones_like(low), low, high),
+}
+"""Each family's keys are its function's arguments. A model may add a family of its own."""
+
+_POSITIVE = {"variance", "shape", "rate", "scale", "a", "b"}
+
+
+def prior(family: str, **values: Any) -> PriorSpec:
+    """Write a prior as plain data. Tensors become lists."""
+    return {"family": family} | {k: v.tolist() if isinstance(v, Tensor) else v for k, v in values.items()}
+
+
+def make_prior(name: str, spec: PriorSpec) -> dist.Distribution:
+    """The distribution, in float64, that `spec` describes for the parameter `name`."""
+    family = str(spec.get("family", ""))
+    if family not in FAMILIES:
+        raise SettingsError(f"In the prior of {name}: {unknown_name('family', family, FAMILIES)}")
+    wanted = list(inspect.signature(FAMILIES[family]).parameters)
+    given = [key for key in spec if key != "family"]
+    if set(given) != set(wanted):
+        raise SettingsError(f"The {family} prior of {name} needs the keys {wanted}, but has {given}.")
+    try:
+        values = {key: torch.tensor(spec[key], dtype=torch.float64) for key in wanted}
+    except (TypeError, ValueError) as error:
+        raise SettingsError(f"The prior of {name} must hold numbers: {dict(spec)}.") from error
+    for key, value in values.items():
+        if not value.isfinite().all() or (key in _POSITIVE and value.ndim < 2 and (value <= 0).any()):
+            kind = "positive and finite" if key in _POSITIVE else "finite"
+            raise SettingsError(f"In the prior of {name}, {key} must be {kind}, but is {spec[key]}.")
+    try:
+        if "low" in values and (values["low"] >= values["high"]).any():
+            raise ValueError("low must be less than high")
+        return FAMILIES[family](**values)
+    except (RuntimeError, ValueError) as error:
+        raise SettingsError(f"The prior of {name} is not valid: {error}.") from error

@@ -1,0 +1,3 @@
+from torchsv.models.preset import Preset
+
+PRESETS: dict[str, Preset] = {}

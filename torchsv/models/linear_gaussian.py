@@ -1,0 +1,92 @@
+"""The linear Gaussian model, whose exact filter and smoother are the yardstick for every algorithm."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsv.core.data import Context
+from torchsv.core.distributions import DiagonalNormal, normal_marginal_log_prob
+from torchsv.core.model import Params, StateSpaceModel
+from torchsv.core.priors import prior
+from torchsv.core.protocols import Autoregression
+
+
+class KalmanResult(NamedTuple):
+    """The log-likelihood `(*batch,)`, means `(*batch, T, d)` and covariances `(*batch, T, d, d)`."""
+
+    log_likelihood: Tensor
+    filtered_mean: Tensor
+    filtered_covariance: Tensor
+    smoothed_mean: Tensor
+    smoothed_covariance: Tensor
+
+
+class LinearGaussian(StateSpaceModel):
+    """`x[t+1] = mu + phi (x[t] - mu) + N(0, sigma2)` in each coordinate, `y[t] = H x[t] + N(0, eta2)`.
+
+    `loadings` is the known `(m, d)` matrix H, or a size for the identity.
+    """
+
+    loadings: Tensor
+
+    def __init__(self, loadings: int | Tensor = 1) -> None:
+        super().__init__()
+        self.double()
+        matrix = torch.eye(loadings) if isinstance(loadings, int) else loadings
+        self.register_buffer("loadings", matrix.to(self.like))
+        series, size = matrix.shape
+        self.declare("mu", prior("normal", mean=0.0, variance=1.0), shape=(size,))
+        self.declare("phi", prior("beta", a=4.0, b=2.0, low=-1.0, high=1.0), shape=(size,))
+        self.declare("sigma2", prior("inverse-gamma", shape=3.0, scale=1.0), shape=(size,))
+        self.declare("eta2", prior("inverse-gamma", shape=3.0, scale=1.0), shape=(series,))
+
+    def initial(self, params: Params, context: Context) -> Distribution:
+        return DiagonalNormal(params["mu"], (params["sigma2"] / (1 - params["phi"].square())).sqrt())
+
+    def transition(self, params: Params, x: Tensor, context: Context) -> Distribution:
+        return DiagonalNormal(params["mu"] + params["phi"] * (x - params["mu"]), params["sigma2"].sqrt())
+
+    def emission(self, params: Params, x: Tensor, context: Context) -> Distribution:
+        return DiagonalNormal(x @ self.loadings.T, params["eta2"].sqrt())
+
+    def autoregression(self, params: Params) -> Autoregression:
+        return Autoregression(params["mu"], params["phi"], params["sigma2"])
+
+    def kalman(self, params: Mapping[str, Any], y: Any) -> KalmanResult:
+        """The exact filter and Rauch-Tung-Striebel smoother: batched, differentiable, NaN as missing."""
+        values, data = self.as_params(params), self.as_data(y)
+        mu, phi, sigma2, eta2 = (values[name] for name in ("mu", "phi", "sigma2", "eta2"))
+        batch = torch.broadcast_shapes(self.batch_shape(values), data.batch_shape)
+        mean = mu.expand(*batch, -1)
+        covariance = torch.diag_embed((sigma2 / (1 - phi.square())).expand(*batch, -1))
+        log_likelihood = mean.new_zeros(batch)
+        filtered, predicted = [], []
+        for row in data.y.unbind(-2):
+            observed = ~row.isnan()
+            loadings = self.loadings * observed[..., None]
+            residual = row.nan_to_num() - _times(loadings, mean)
+            spread = loadings @ covariance @ loadings.mT + torch.diag_embed(eta2)
+            log_likelihood = log_likelihood + normal_marginal_log_prob(residual, spread, observed)
+            gain = torch.linalg.solve(spread, loadings @ covariance).mT
+            mean, covariance = mean + _times(gain, residual), covariance - gain @ loadings @ covariance
+            filtered.append((mean, covariance))
+            mean = mu + phi * (mean - mu)
+            covariance = phi[..., :, None] * covariance * phi[..., None, :] + torch.diag_embed(sigma2)
+            predicted.append((mean, covariance))
+        smoothed = [filtered[-1]]
+        for (mean, covariance), ahead in zip(filtered[-2::-1], predicted[-2::-1], strict=True):
+            gain = torch.linalg.solve(ahead[1], phi[..., :, None] * covariance).mT
+            shift, change = smoothed[-1][0] - ahead[0], smoothed[-1][1] - ahead[1]
+            smoothed.append((mean + _times(gain, shift), covariance + gain @ change @ gain.mT))
+        return KalmanResult(log_likelihood, *_stack(filtered), *_stack(smoothed[::-1]))
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def _stack(moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    return torch.stack([mean for mean, _ in moments], -2), torch.stack([cov for _, cov in moments], -3)
