@@ -1,0 +1,20 @@
+"""The generalised Fisher transformation (Archakov and Hansen 2021): correlation matrices as free vectors."""
+
+from torchsv.gft.blocks import block_expand, block_inverse, block_length, block_whiten
+from torchsv.gft.functions import Solution, inverse, root, solve, whiten
+from torchsv.gft.layout import pair_indices
+from torchsv.gft.logarithm import forward
+
+__all__ = [
+    "Solution",
+    "block_expand",
+    "block_inverse",
+    "block_length",
+    "block_whiten",
+    "forward",
+    "inverse",
+    "pair_indices",
+    "root",
+    "solve",
+    "whiten",
+]

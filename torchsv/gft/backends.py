@@ -1,0 +1,45 @@
+"""Choose a back end, and give them all one face: `exp(exponent A)`, or its product with a vector."""
+
+import torch
+from torch import Tensor
+
+from torchsv.errors import SettingsError, unknown_name
+from torchsv.gft import matmul, solvers
+from torchsv.gft.layout import System
+
+METHODS = ("auto", "broyden", "newton", "fixed-point", "fused", "matmul")
+
+
+def choose(method: str, system: System) -> str:
+    if method not in METHODS:
+        raise SettingsError(unknown_name("GFT method", method, METHODS))
+    if method != "auto":
+        return method
+    return "broyden" if system.q.is_cpu else "matmul"
+
+
+def run(
+    system: System, e: Tensor | None, exponent: float, method: str, tol: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The value, z, convergence and step counts. The first two are NaN where the solver failed."""
+    method = choose(method, system)
+    with torch.autocast("cuda" if system.q.is_cuda else "cpu", enabled=False):
+        if method == "matmul":
+            matrix, z, converged, iterations = matmul.power(system, exponent, tol)
+        else:
+            matrix, z, converged, iterations = solvers.power(system, exponent, tol, method)
+    matrix = torch.where(converged[:, None, None], matrix, torch.nan)
+    value = matrix if e is None else (matrix * e[:, None, :]).sum(-1)
+    return value, torch.where(converged[:, None], z, torch.nan), converged, iterations
+
+
+def pull_back(
+    system: System, z: Tensor, e: Tensor | None, exponent: float, method: str, grad: Tensor, grad_z: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Gradients in q, in the shift and in e. The last is empty when there is no e."""
+    backend = matmul if choose(method, system) == "matmul" else solvers
+    outer = grad if e is None else grad[:, :, None] * e[:, None, :]
+    with torch.autocast("cuda" if z.is_cuda else "cpu", enabled=False):
+        grad_q, multiplier = backend.pull_back(system, z, exponent, (outer + outer.mT) / 2, grad_z)
+        grad_e = z[:, :0] if e is None else (backend.exp(system, z, exponent) * grad[:, None, :]).sum(-1)
+    return grad_q, multiplier * system.within(z), grad_e

@@ -1,0 +1,105 @@
+"""Block correlation matrices, solved at the size of the number of groups (Chen, Fei and Yu 2025, appendix H).
+
+`groups` gives each asset's group, numbered from 0 to K - 1. q holds the K(K-1)/2 values between groups in the
+order of `pair_indices(K)`, then one value for each group that has at least two assets.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from operator import index
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsv.errors import DataError
+from torchsv.gft.functions import check_vectors, whiten_system
+from torchsv.gft.layout import System, check_tensor, pair_indices, symmetric, vecl
+from torchsv.gft.operators import exponential
+
+Groups = Sequence[int] | Tensor
+
+
+def _count(groups: Groups) -> tuple[list[int], list[int]]:
+    """Each asset's group, and each group's size."""
+    try:
+        labels = [index(label) for label in (groups.tolist() if isinstance(groups, Tensor) else groups)]
+    except TypeError:
+        raise DataError("groups must be a sequence of integers, one for each asset.") from None
+    counts = Counter(labels)
+    if not counts or sorted(counts) != list(range(len(counts))):
+        raise DataError(f"groups must use every number from 0 up to its largest, but has {sorted(counts)}.")
+    return labels, [counts[group] for group in range(len(counts))]
+
+
+def block_length(groups: Groups) -> int:
+    """The length of q for these groups."""
+    _, sizes = _count(groups)
+    return len(sizes) * (len(sizes) - 1) // 2 + sum(size > 1 for size in sizes)
+
+
+class _Blocks(NamedTuple):
+    labels: Tensor  # (p,)
+    sizes: Tensor  # (K,)
+    between: Tensor  # (..., K(K-1)/2)
+    within: Tensor  # (..., K), zero for a group of one
+
+    def system(self) -> System:
+        rows, cols = pair_indices(len(self.sizes), device=self.sizes.device)
+        scale = (self.sizes[rows] * self.sizes[cols]).sqrt()
+        return System(self.between * scale, self.within * self.sizes, self.sizes)
+
+    def spread(self, matrix: Tensor) -> Tensor:
+        """From one entry per pair of groups to one per pair of assets."""
+        return matrix[..., self.labels[:, None], self.labels]
+
+
+def _split(q: Tensor, groups: Groups) -> _Blocks:
+    check_tensor("q", q)
+    labels, sizes = _count(groups)
+    pairs, plural = len(sizes) * (len(sizes) - 1) // 2, [k for k, size in enumerate(sizes) if size > 1]
+    if q.shape[-1] != pairs + len(plural):
+        raise DataError(
+            f"q has length {q.shape[-1]}, but these groups need {pairs + len(plural)}: "
+            f"{pairs} between groups, then {len(plural)} within the groups of two or more."
+        )
+    between, within = q.split([pairs, len(plural)], -1)
+    if len(plural) < len(sizes):
+        places = torch.tensor(plural, dtype=torch.int64, device=q.device)
+        within = q.new_zeros((*q.shape[:-1], len(sizes))).index_copy(-1, places, within)
+    sizes_like_q = torch.tensor(sizes, dtype=q.dtype, device=q.device)
+    return _Blocks(torch.tensor(labels, device=q.device), sizes_like_q, between, within)
+
+
+def block_expand(q: Tensor, groups: Groups) -> Tensor:
+    """The full GFT vector, of length p(p-1)/2, of the same matrix."""
+    blocks = _split(q, groups)
+    return vecl(blocks.spread(symmetric(blocks.between, blocks.within)))
+
+
+def block_inverse(q: Tensor, groups: Groups, *, method: str = "auto", check: bool = True) -> Tensor:
+    """The (..., p, p) block correlation matrix: `inverse(block_expand(q, groups))` from a K by K solve."""
+    blocks = _split(q, groups)
+    reduced = exponential(blocks.system(), 1.0, method=method, tol=None, check=check)[0]
+    sizes = blocks.sizes
+    identity = torch.eye(len(sizes), dtype=q.dtype, device=q.device)
+    pair_counts = (sizes[:, None] * sizes).sqrt() - identity
+    matrix = blocks.spread((reduced - identity) / pair_counts.clamp(min=1))
+    return matrix.masked_fill(torch.eye(len(blocks.labels), dtype=torch.bool, device=q.device), 1.0)
+
+
+def block_whiten(q: Tensor, e: Tensor, groups: Groups, *, method: str = "auto") -> tuple[Tensor, Tensor]:
+    """`whiten(block_expand(q, groups), e)`, at a cost that is linear in the number of assets."""
+    blocks = _split(q, groups)
+    check_vectors(e, q, len(blocks.labels))
+    system, sizes = blocks.system(), blocks.sizes
+    # R acts on the group means through the reduced matrix, and on the contrasts in a group as one eigenvalue.
+    members = (blocks.labels[:, None] == torch.arange(len(sizes), device=q.device)).to(q.dtype)
+    with torch.autocast("cuda" if q.is_cuda else "cpu", enabled=False):
+        basis = members * sizes.rsqrt()
+        means = e @ basis
+        white_means, z = whiten_system(system, means, method)
+        log_eigenvalue = z - system.shift
+        scale = (-0.5 * log_eigenvalue).exp()
+        w = torch.addcmul((white_means - scale * means) @ basis.T, scale @ members.T, e)
+    return w, (z + (sizes - 1) * log_eigenvalue).sum(-1)

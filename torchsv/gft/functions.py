@@ -1,0 +1,87 @@
+"""From q to the correlation matrix R, its root, and whitened vectors."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsv.errors import DataError, SettingsError
+from torchsv.gft.layout import System, check_tensor, matrix_size
+from torchsv.gft.operators import exponential
+
+
+class Solution(NamedTuple):
+    """What `solve` found for each element of the batch. `matrix` is NaN where `converged` is false."""
+
+    matrix: Tensor
+    converged: Tensor
+    iterations: Tensor
+
+
+def _system(q: Tensor) -> System:
+    check_tensor("q", q)
+    return System(q)
+
+
+def _solve(q: Tensor, method: str, tol: float | None, check: bool) -> Solution:
+    if tol is not None and not tol > 0:
+        raise SettingsError(f"tol must be positive, not {tol}.")
+    matrix, _, converged, iterations = exponential(_system(q), 1.0, method=method, tol=tol, check=check)
+    return Solution(matrix, converged, iterations)
+
+
+def solve(q: Tensor, *, method: str = "auto", tol: float | None = None) -> Solution:
+    """The inverse GFT, with convergence and the number of steps for each element.
+
+    `tol` bounds |log diag exp(A)| at the last iterate: by default 1e-10 in float64 and 1e-5 in float32.
+    """
+    return _solve(q, method, tol, check=False)
+
+
+def inverse(q: Tensor, *, method: str = "auto", tol: float | None = None, check: bool = True) -> Tensor:
+    """The correlation matrix whose GFT is q: (..., p(p-1)/2) -> (..., p, p).
+
+    Raises `ConvergenceError` if any element fails. With `check=False` that element is NaN.
+    """
+    return _solve(q, method, tol, check).matrix
+
+
+def root(q: Tensor, *, method: str = "auto") -> Tensor:
+    """The symmetric square root of `inverse(q)`, or NaN for an element that fails."""
+    return exponential(_system(q), 0.5, method=method, tol=None, check=False)[0]
+
+
+def check_vectors(e: Tensor, q: Tensor, p: int) -> None:
+    check_tensor("e", e)
+    if e.shape[-1] != p:
+        raise DataError(f"q describes {p} assets, but e has shape {tuple(e.shape)}.")
+    if e.dtype != q.dtype or e.device != q.device:
+        raise DataError(f"q is {q.dtype} on {q.device}, but e is {e.dtype} on {e.device}.")
+
+
+def whiten_system(system: System, e: Tensor, method: str) -> tuple[Tensor, Tensor]:
+    """`exp(-A/2) e` and z, with the batch shapes of the system and of e broadcast."""
+    q, shift, sizes = system
+    if q.shape[:-1] != e.shape[:-1]:
+        try:
+            batch = torch.broadcast_tensors(q[..., :0], e[..., :0])[0].shape[:-1]
+        except RuntimeError:
+            shapes = f"{tuple(q.shape[:-1])} and {tuple(e.shape[:-1])}"
+            raise DataError(f"The batch shapes of q and e, {shapes}, do not broadcast.") from None
+        if q.shape[:-1].numel() < batch.numel():  # one solve serves many vectors
+            matrix, z, _, _ = exponential(system, -0.5, method=method, tol=None, check=False)
+            return (matrix * e[..., None, :]).sum(-1), z.expand(*batch, -1)
+        system = System(q.expand(*batch, -1), None if shift is None else shift.expand(*batch, -1), sizes)
+        e = e.expand(*batch, -1)
+    return exponential(system, -0.5, e=e, method=method, tol=None, check=False)[:2]
+
+
+def whiten(q: Tensor, e: Tensor, *, method: str = "auto") -> tuple[Tensor, Tensor]:
+    """`R^(-1/2) e` and `log det R` for `R = inverse(q)`, with the symmetric root.
+
+    The batch shapes of q and e broadcast. An element that fails is NaN, and leaves the others alone.
+    """
+    system = _system(q)
+    check_vectors(e, q, matrix_size(q.shape[-1]))
+    w, z = whiten_system(system, e, method)
+    return w, z.sum(-1)

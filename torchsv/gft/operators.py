@@ -1,0 +1,177 @@
+"""The solve as a torch operator, with its backward pass, shapes for tracing and a rule for `vmap`.
+
+All batched arguments share one batch shape. `exponential` is the way in.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchsv.errors import ConvergenceError
+from torchsv.gft import backends
+from torchsv.gft.layout import System, matrix_size
+
+Outputs = tuple[Tensor, Tensor, Tensor, Tensor]
+
+
+def _flat(tensor: Any, batch: torch.Size) -> Any:
+    if tensor is None or len(batch) == 1:
+        return tensor
+    return tensor.reshape(batch.numel(), *tensor.shape[len(batch) :])
+
+
+def _unflat(tensors: tuple[Tensor, ...], batch: torch.Size) -> Any:
+    if len(batch) == 1:
+        return tensors
+    return tuple(tensor.reshape((*batch, *tensor.shape[1:])) for tensor in tensors)
+
+
+def _system(q: Tensor, shift: Tensor | None, sizes: Tensor | None) -> System:
+    return System(_flat(q, q.shape[:-1]), _flat(shift, q.shape[:-1]), sizes)
+
+
+def _solve(
+    q: Tensor,
+    shift: Tensor | None,
+    e: Tensor | None,
+    sizes: Tensor | None,
+    exponent: float,
+    method: str,
+    tol: float,
+    check: bool,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    batch = q.shape[:-1]
+    outputs = _unflat(backends.run(_system(q, shift, sizes), _flat(e, batch), exponent, method, tol), batch)
+    if check and not q.is_meta and not outputs[2].all():
+        failed = (~outputs[2]).nonzero()
+        first = tuple(failed[0].tolist())
+        largest = q[first].abs().max().item() if q.shape[-1] else 0.0
+        raise ConvergenceError(
+            f"The GFT inverse did not reach tolerance {tol:g} for {len(failed)} of {batch.numel()} matrices. "
+            f"The first is at index {first}, where the largest |q| is {largest:.3g}. "
+            "Pass check=False to get NaN for these, or call solve to see which they are."
+        )
+    return outputs
+
+
+def _solve_backward(
+    q: Tensor,
+    shift: Tensor | None,
+    e: Tensor | None,
+    sizes: Tensor | None,
+    z: Tensor,
+    grad: Tensor,
+    grad_z: Tensor,
+    exponent: float,
+    method: str,
+) -> tuple[Tensor, Tensor, Tensor]:
+    batch = q.shape[:-1]
+    z, e, grad, grad_z = (_flat(tensor, batch) for tensor in (z, e, grad, grad_z))
+    gradients = backends.pull_back(_system(q, shift, sizes), z, e, exponent, method, grad, grad_z)
+    return _unflat(tuple(gradient.contiguous() for gradient in gradients), batch)
+
+
+solve_op = torch.library.custom_op("torchsv::gft_solve", _solve, mutates_args=())
+backward_op = torch.library.custom_op("torchsv::gft_solve_backward", _solve_backward, mutates_args=())
+
+
+@solve_op.register_fake
+def _solve_shapes(q: Tensor, shift: Tensor | None, e: Tensor | None, *_: Any) -> Outputs:
+    batch, p = q.shape[:-1], matrix_size(int(q.shape[-1]))
+    value = q.new_empty((*batch, p, p) if e is None else (*batch, p))
+    flags, counts = q.new_empty(batch, dtype=torch.bool), q.new_empty(batch, dtype=torch.int64)
+    return value, q.new_empty((*batch, p)), flags, counts
+
+
+@backward_op.register_fake
+def _backward_shapes(q: Tensor, shift: Any, e: Any, sizes: Any, z: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    return q.new_empty(q.shape), z.new_empty(z.shape), z.new_empty((*z.shape[:-1], 0) if e is None else z.shape)
+
+
+def _vmap_rule(op: Callable[..., Any]) -> Callable[..., Any]:
+    """The mapped dimension becomes one more batch dimension of every tensor but `sizes`."""
+
+    def rule(info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, tuple[int, ...]]:
+        moved = list(args)
+        for position, (arg, dim) in enumerate(zip(args, in_dims, strict=True)):
+            if isinstance(arg, Tensor) and position != 3:
+                moved[position] = arg.expand(info.batch_size, *arg.shape) if dim is None else arg.movedim(dim, 0)
+        outputs = op(*moved)
+        return outputs, (0,) * len(outputs)
+
+    return rule
+
+
+solve_op.register_vmap(_vmap_rule(solve_op))
+backward_op.register_vmap(_vmap_rule(backward_op))
+
+
+class FirstOrder(torch.autograd.Function):
+    """Runs a backward pass so that differentiating it again raises, where torch would give silent zeros."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(function: Callable[..., Any], *args: Any) -> Any:
+        return function(*args)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Any) -> Any:
+        raise NotImplementedError("The GFT has first derivatives only.")
+
+
+class _Solve(torch.autograd.Function):
+    """The operator's own autograd rule gives zeros under `torch.func.jvp`. Through this class it raises."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*args: Any) -> Outputs:
+        return _solve(*args) if _is_plain(args[0]) else solve_op(*args)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Outputs) -> None:
+        ctx.save_for_backward(*inputs[:4], output[1])
+        ctx.settings = inputs[4:6]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, grad_z: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
+        q, shift, e, sizes, z = ctx.saved_tensors
+        arguments = (q, shift, e, sizes, z, grad, grad_z, *ctx.settings)
+        grad_q, grad_shift, grad_e = FirstOrder.apply(backward_op, *arguments)
+        return grad_q, None if shift is None else grad_shift, None if e is None else grad_e, *[None] * 5
+
+
+solve_op.register_autograd(_Solve.backward, setup_context=_Solve.setup_context)
+
+
+def _is_plain(q: Tensor) -> bool:
+    """Whether nothing traces or transforms this call, so that the dispatcher's cost can be skipped."""
+    return (
+        type(q) is Tensor
+        and not torch._C._are_functorch_transforms_active()
+        and not torch._C._len_torch_dispatch_stack()
+        and not torch.jit.is_tracing()
+        and forward_ad._current_level < 0
+    )
+
+
+def exponential(
+    system: System, exponent: float, *, e: Tensor | None = None, method: str, tol: float | None, check: bool
+) -> Outputs:
+    """Solve a system of any batch shape: `exp(exponent A)` (times e, if given), z, convergence and steps."""
+    q, shift, sizes = system
+    if tol is None:
+        tol = 1e-10 if q.dtype == torch.float64 else 1e-5
+    arguments = (q, shift, e, sizes, exponent, method, tol, check)
+    if torch.compiler.is_compiling():
+        return solve_op(*arguments)
+    tracked = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in (q, shift, e))
+    return _solve(*arguments) if _is_plain(q) and not tracked else _Solve.apply(*arguments)

@@ -1,0 +1,135 @@
+"""The portable back end: Broyden's method, Newton's and the fixed point, on batched `eigh`."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsv.gft import spectral
+from torchsv.gft.layout import System, symmetric, vecl
+
+MAX_ITERATIONS = 5000
+MAX_SPREAD = 700.0  # of the eigenvalues of log R; beyond it their exponentials leave the range of float64
+
+
+class Point(NamedTuple):
+    """An iterate and what one eigendecomposition tells about it."""
+
+    z: Tensor
+    values: Tensor
+    vectors: Tensor
+    residual: Tensor  # log of the left side over the right
+    objective: Tensor  # convex in z, and least at the solution
+
+    def rows(self, index: Tensor) -> "Point":
+        return self._make(part[index] for part in self)
+
+
+def evaluate(system: System, z: Tensor) -> Point:
+    values, vectors = spectral.decompose(symmetric(system.q, z))
+    left = (vectors.square() * values.exp()[:, None, :]).sum(-1) + system.within(z)
+    return Point(z, values, vectors, (left / system.target).log(), (left - system.target * z).sum(-1))
+
+
+def jacobian(system: System, point: Point) -> Tensor:
+    """The Jacobian in z of the left side of the system."""
+    spectral_part = spectral.diagonal_jacobian(point.vectors, spectral.exp_differences(point.values))
+    return spectral_part + system.within(point.z).diag_embed()
+
+
+def _newton_operator(system: System, point: Point) -> Tensor:
+    left = point.residual.exp() * system.target
+    return torch.linalg.inv_ex(jacobian(system, point) / left[..., None]).inverse
+
+
+def _broyden_update(operator: Tensor, old: Point, new: Point) -> Tensor:
+    step = (new.z - old.z)[..., None]
+    predicted = operator @ (new.residual - old.residual)[..., None]
+    return operator + (step - predicted) @ (step.mT @ operator) / (step.mT @ predicted)
+
+
+def _iterate(system: System, method: str, tol: float) -> tuple[Point, Tensor]:
+    """The last iterate and the number of steps for each element. Elements leave the loop as they finish."""
+    count, p = len(system.q), system.p
+    start = evaluate(system, system.q.new_zeros(count, p))
+    result = evaluate(system, -start.residual)
+    iterations = torch.ones(count, dtype=torch.int64, device=system.q.device)
+    active = torch.arange(count, device=system.q.device)
+    point = result
+    operator = torch.eye(p).to(system.q).expand(count, p, p)  # the inverse Jacobian of the residual
+    stale = torch.ones_like(active, dtype=torch.bool)
+
+    for _ in range(MAX_ITERATIONS - 1):
+        spread = point.values[:, -1] - point.values[:, 0]
+        going = ((point.residual.abs().amax(-1) > tol) & (spread < MAX_SPREAD)).nonzero()[:, 0]
+        if len(going) == 0:
+            break
+        active, system, point = active[going], system.rows(going), point.rows(going)
+        if method == "fixed-point":
+            point = evaluate(system, point.z - point.residual)
+        else:
+            operator, stale = operator[going], stale[going] | (method == "newton")
+            operator[stale] = _newton_operator(system.rows(stale), point.rows(stale))
+            trial, stale = _safeguarded_step(system, point, operator)
+            if method == "broyden":
+                operator = _broyden_update(operator, point, trial)
+            point = trial
+        iterations[active] += 1
+        for whole, part in zip(result, point, strict=True):
+            whole[active] = part
+    return result, iterations
+
+
+def _safeguarded_step(system: System, point: Point, operator: Tensor) -> tuple[Point, Tensor]:
+    """A quasi-Newton step, or where that raises the objective a fixed-point step, which never does."""
+    trial = evaluate(system, point.z - (operator @ point.residual[..., None])[..., 0])
+    rounding = 1e3 * torch.finfo(point.z.dtype).eps * point.objective.abs()
+    failed = ~(trial.objective <= point.objective + rounding)
+    if failed.any():
+        safe = evaluate(system.rows(failed), (point.z - point.residual)[failed])
+        for whole, part in zip(trial, safe, strict=True):
+            whole[failed] = part
+    return trial, failed
+
+
+def _widened(system: System) -> System:
+    """Float64 where the device has it: in float32, the noise of `eigh` exceeds any useful tolerance."""
+    return system if system.q.device.type == "mps" else system.to(torch.float64)
+
+
+def power(system: System, exponent: float, tol: float, method: str) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """`exp(exponent A)`, z, whether each element converged, and its number of steps."""
+    parts = []
+    for chunk in spectral.chunks(len(system.q), system.p):
+        point, iterations = _iterate(_widened(system.rows(chunk)), method, tol)
+        matrix = spectral.compose((exponent * point.values).exp(), point.vectors)
+        parts.append((matrix, point.z, point.residual.abs().amax(-1) <= tol, iterations))
+    matrix, z, converged, iterations = map(torch.cat, zip(*parts, strict=True))
+    return matrix.to(system.q.dtype), z.to(system.q.dtype), converged, iterations
+
+
+def pull_back(
+    system: System, z: Tensor, exponent: float, grad_matrix: Tensor, grad_z: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradient in q and the multiplier of each equation, by the implicit function theorem."""
+    parts = []
+    for chunk in spectral.chunks(len(z), system.p):
+        wide = _widened(system.rows(chunk))
+        point = evaluate(wide, z[chunk].to(wide.q))
+        differences = exponent * spectral.exp_differences(exponent * point.values)
+        free = spectral.derivative(point.vectors, differences, grad_matrix[chunk].to(wide.q))
+        pull = free.diagonal(dim1=-2, dim2=-1) + grad_z[chunk]
+        multiplier = torch.linalg.solve_ex(jacobian(wide, point), pull[..., None]).result[..., 0]
+        differences = spectral.exp_differences(point.values)
+        held = spectral.derivative(point.vectors, differences, multiplier.diag_embed())
+        parts.append((2 * vecl(free - held), multiplier))
+    grad_q, multiplier = map(torch.cat, zip(*parts, strict=True))
+    return grad_q.to(z.dtype), multiplier.to(z.dtype)
+
+
+def exp(system: System, z: Tensor, exponent: float) -> Tensor:
+    parts = []
+    for chunk in spectral.chunks(len(z), system.p):
+        values, vectors = spectral.decompose(symmetric(system.q[chunk], z[chunk]))
+        parts.append(spectral.compose((exponent * values).exp(), vectors))
+    return torch.cat(parts)
