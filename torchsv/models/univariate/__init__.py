@@ -1,3 +1,11 @@
-from torchsv.models.preset import Preset
+"""Univariate stochastic volatility."""
 
-PRESETS: dict[str, Preset] = {}
+from functools import partial
+
+from torchsv.models.preset import Preset
+from torchsv.models.univariate.model import UnivariateSV
+
+PRESETS: dict[str, Preset] = {
+    "sv": Preset("Stochastic volatility", UnivariateSV),
+    "svl": Preset("Stochastic volatility with leverage", partial(UnivariateSV, leverage=True)),
+}
