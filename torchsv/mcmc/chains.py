@@ -1,0 +1,73 @@
+"""The sampling loop. Storage, progress and checkpoints are observers, of which it knows nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from torchsv.core.random import derive_seed, seeded
+from torchsv.errors import SettingsError
+from torchsv.mcmc.kernel import ChainState, Info, Kernel, Warmup
+from torchsv.mcmc.start import initial_state
+
+
+class Sweep(NamedTuple):
+    """One finished iteration, counted from zero with warm-up included."""
+
+    iteration: int
+    warmup: bool
+    state: ChainState
+    info: Info
+
+
+class Chains:
+    """A batch of chains under one kernel.
+
+    Each iteration has a seed of its own, so draws do not depend on observers or on where a run was resumed.
+    `start` may come from a fit to other days, in which case only its parameters are used.
+    """
+
+    def __init__(
+        self, kernel: Kernel, *, chains: int = 4, warmup: int = 500, seed: int = 0, start: ChainState | None = None
+    ) -> None:
+        if chains < 1 or warmup < 0:
+            raise SettingsError(f"Need chains >= 1 and warmup >= 0, not {chains} and {warmup}.")
+        if kernel.data.batch_shape not in ((), (chains,)):
+            raise SettingsError(f"{chains} chains cannot share a batch of {tuple(kernel.data.batch_shape)} data sets.")
+        self.kernel, self.chains, self.warmup, self.seed = kernel, chains, warmup, seed
+        self.iteration = 0  # the number of finished iterations
+        self._start = start
+        self._state: ChainState | None = None
+
+    @property
+    def state(self) -> ChainState:
+        if self._state is None:
+            model, data, start = self.kernel.model, self.kernel.data, self._start
+            if start is not None and start.path.shape[:2] == (self.chains, len(data)):
+                self._state = start
+            else:
+                with seeded(derive_seed(self.seed, 0), model.device):
+                    self._state = initial_state(model, data, self.chains, None if start is None else start.params)
+        return self._state
+
+    def run(self, draws: int, observers: Iterable[Callable[[Sweep], Any]] = ()) -> ChainState:
+        """Go on until warm-up and `draws` further iterations are done."""
+        observers = list(observers)
+        while self.iteration < self.warmup + draws:
+            index, state = self.iteration, self.state
+            warmup = Warmup(index, self.warmup) if index < self.warmup else None
+            with seeded(derive_seed(self.seed, 1, index), self.kernel.model.device):
+                self._state, info = self.kernel.step(state, self.kernel.data, warmup)
+            self.iteration += 1
+            for observer in observers:
+                observer(Sweep(index, warmup is not None, self._state, info))
+        return self.state
+
+    def state_dict(self) -> dict[str, Any]:
+        """Take it from an observer or after `run`: an interrupted step leaves the kernel half-tuned."""
+        params, path = self.state
+        return {"iteration": self.iteration, "params": params, "path": path, "kernel": self.kernel.state_dict()}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.iteration, self._state = saved["iteration"], ChainState(dict(saved["params"]), saved["path"])
+        self.kernel.load_state_dict(saved["kernel"])

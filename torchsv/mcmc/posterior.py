@@ -1,0 +1,77 @@
+"""The log posterior and its gradient, in the coordinates in which a Hamiltonian kernel moves."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsv.core.data import Data
+from torchsv.core.distributions import unvalidated
+from torchsv.core.model import StateSpaceModel
+from torchsv.core.space import ParameterSpace
+from torchsv.mcmc.kernel import ChainState
+from torchsv.mcmc.transport import Transport
+
+
+class Point(NamedTuple):
+    """A position with its density, gradients and path. `u` is empty where there is no transport map."""
+
+    theta: Tensor
+    u: Tensor
+    log_density: Tensor
+    theta_gradient: Tensor
+    u_gradient: Tensor
+    path: Tensor
+
+    def where(self, chosen: Tensor, other: Point) -> Point:
+        pairs = zip(self, other, strict=True)
+        return Point._make(torch.where(chosen.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
+
+
+class Posterior:
+    """The density of `(theta, u)`. What they do not cover stays as it is in `state`."""
+
+    def __init__(
+        self, model: StateSpaceModel, space: ParameterSpace, transport: Transport | None, data: Data, state: ChainState
+    ) -> None:
+        self._model, self._space, self._transport, self._data, self._state = model, space, transport, data, state
+
+    def current(self) -> Point:
+        """The point at which `state` stands."""
+        params, path = self._state
+        theta = self._space.unconstrain(params).expand(len(path), -1)
+        if self._transport is None:
+            return self.at(theta, path.new_zeros(len(path), 0, 0))
+        coefficients = self._transport.coefficients(params, len(path))
+        return self.at(theta, self._transport.from_path(coefficients, path[..., : self._transport.size]))
+
+    def at(self, theta: Tensor, u: Tensor) -> Point:
+        with torch.enable_grad(), unvalidated():
+            theta, u = theta.detach().requires_grad_(), u.detach().requires_grad_()
+            params, log_density = self._space.constrain(theta, self._state.params)
+            path = self._state.path
+            if self._transport is not None:
+                x, log_jacobian = self._transport.to_path(self._transport.coefficients(params, len(u)), u)
+                log_density = log_density + log_jacobian
+                whole = x.shape[-1] == path.shape[-1]
+                path = x if whole else torch.cat([x.mT, path.mT[:, x.shape[-1] :]], -2).mT
+            log_density = log_density + self._model.log_density(params, path, self._data)
+            gradients = torch.autograd.grad(log_density.sum(), (theta, u), materialize_grads=True)
+        return Point(theta.detach(), u.detach(), log_density.detach(), gradients[0], gradients[1], path.detach())
+
+    def state_at(self, point: Point) -> ChainState:
+        with unvalidated():
+            return ChainState(self._space.constrain(point.theta, self._state.params)[0], point.path)
+
+    def curvature_scales(self, point: Point) -> Tensor:
+        """A first guess at each coordinate's scale, in any units, from one finite difference per parameter."""
+        curvature = torch.zeros_like(point.theta)
+        width = torch.finfo(curvature.dtype).eps ** (1 / 3)
+        for name in dict.fromkeys(self._space.owners):
+            owned = curvature.new_tensor([owner == name for owner in self._space.owners])
+            nudge = width * owned * torch.randn_like(curvature).sign()
+            change = self.at(point.theta + nudge, point.u).theta_gradient - point.theta_gradient
+            curvature += owned * change.abs().nan_to_num(0, 0, 0) / width
+        return curvature.mean(0).clamp_min(4).rsqrt()

@@ -1,0 +1,62 @@
+"""Where chains start."""
+
+import torch
+from torch import Tensor
+
+from torchsv.core.data import Data
+from torchsv.core.distributions import unvalidated
+from torchsv.core.model import Params, StateSpaceModel
+from torchsv.core.protocols import GaussianLatents, Guessing
+from torchsv.core.random import seeded
+from torchsv.core.space import ParameterSpace
+from torchsv.errors import ModelError
+from torchsv.mcmc.kernel import ChainState
+from torchsv.smc import conditional_smc
+from torchsv.smc.approximation import approximate, draw_path
+
+
+def central_params(model: StateSpaceModel, data: Data) -> dict[str, Tensor]:
+    """The model's guess, or the prior's median where it has none or the prior rules the guess out."""
+    space = ParameterSpace(model)
+    if model.device.type == "meta":  # where priors cannot be sampled
+        return space.constrain(model.like.new_zeros(space.size))[0]
+    with seeded(0, model.device), torch.no_grad(), unvalidated():
+        theta = space.unconstrain(model.sample_prior((101,))).expand(101, -1).sort(0).values[50]
+        if isinstance(model, Guessing):
+            guess = model.as_params({**space.constrain(theta)[0], **model.guess(data)[0]})
+            guessed = space.unconstrain(guess)
+            theta = torch.where(guessed.isfinite() & _inside(model, space, guess), guessed, theta)
+        return space.constrain(theta)[0]
+
+
+def _inside(model: StateSpaceModel, space: ParameterSpace, params: Params) -> Tensor:
+    declared = model.declared_parameters()
+    allowed = {name: declared[name].log_prior(params[name]).isfinite().all() for name in set(space.owners)}
+    return torch.tensor([bool(allowed[name]) for name in space.owners], dtype=torch.bool, device=model.device)
+
+
+@torch.no_grad()
+def initial_state(model: StateSpaceModel, data: Data, chains: int, params: Params | None = None) -> ChainState:
+    """A path for each chain, drawn near its posterior at `params`, which default to the central ones."""
+    given = central_params(model, data) if params is None else model.as_params(params)
+    declared = model.declared_parameters()
+    spread = {name: value.expand(chains, *declared[name].shape).clone() for name, value in given.items()}
+    if isinstance(model, Guessing):
+        path = model.guess(data)[1]
+        path = path.expand(chains, *path.shape[-2:]).clone()
+    else:
+        path = model.simulate(len(data), spread, batch_shape=(chains,), covariates=data.covariates).states
+    if isinstance(model, GaussianLatents):
+        space = ParameterSpace(model)
+        pooled = given if data.batch_shape else space.constrain(space.unconstrain(spread).reshape(
+            chains if spread else 1, -1).mean(0))[0]
+        drawn = draw_path(model, spread, data, approximate(model, pooled, data, iterations=24), (chains,))
+        path[..., : drawn.shape[-1]] = drawn
+    elif not isinstance(model, Guessing):
+        path = conditional_smc(model, spread, data, path, particles=100, block=None, ancestor_sampling=False)[0]
+    if not model.log_density(spread, path, data).isfinite().all():
+        raise ModelError(
+            "The model's density is not finite at the starting point. Check the data's units against the "
+            "priors and any fixed values, or give the model a method guess(data)."
+        )
+    return ChainState(spread, path)
