@@ -1,0 +1,211 @@
+"""Where the table lies in a grid: its header, its dates and its rows, apart from titles and footers."""
+
+import re
+from dataclasses import dataclass
+from statistics import mode
+
+import numpy as np
+import pyarrow as pa
+
+from torchsv.data import dates, vocabulary
+from torchsv.data.grid import Grid
+from torchsv.data.numbers import classify, matches
+from torchsv.data.options import count
+from torchsv.data.vocabulary import clean, key
+from torchsv.errors import DataError
+
+_HEAD_ROWS = 120
+_HEADER_ROWS = 6
+_UNIT = re.compile(r"[(\[].*[)\]]|in .*|%|\W|usd|eur|gbp|percent|points?|units?|", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]  # one a column, empty where the header has none
+    other_headers: list[list[str]]  # the rows around the names, nearest first
+    rows: np.ndarray
+    date_columns: list[int]  # several where tables stand side by side
+    date_spelling: str | None  # None for dates that are not bare numbers
+    notices: list[str]
+
+
+def find_layout(grid: Grid) -> Layout:
+    head = [grid.row(row) for row in range(min(len(grid), _HEAD_ROWS))]
+    if not any(map(any, head)):
+        raise DataError("The file is empty.")
+    kinds = _kinds(head)
+    first = _first_data_row(head, kinds)
+    body = [row for row in range(first, len(head)) if {"number", "date"} & set(kinds[row])][:20]
+    width = max(len(head[row]) for row in body)
+    numeric = {column for row in body for column, kind in enumerate(kinds[row]) if kind == "number"}
+
+    above = [row for row in range(first) if any(head[row])]
+    header = _best_header({row: head[row] for row in above[-_HEADER_ROWS:]}, numeric)
+    names = [] if header is None else [clean(cell) for cell in head[header]]
+    if grid.separator in (" ", "\t") and len(names) == width - 1 and head[first][-1] and not _names_dates(names):
+        names.insert(0, "")  # R leaves out the cell above its row names
+    named_width = max((column + 1 for column, name in enumerate(names) if name), default=0)
+    names += [""] * (width - len(names))
+    nearest = sorted(set(above[-_HEADER_ROWS:]) - {header}, key=lambda row: abs(row - (header or 0)))
+    others = [[clean(cell) for cell in head[row]] + [""] * len(names) for row in nearest]
+
+    date_columns, spelling = _find_dates(grid, names, np.array(body), kinds[first])
+    rows = np.arange(first, len(grid))
+    if date_columns:
+        pattern = dates.NUMERIC if spelling else dates.WRITTEN
+        is_data = np.any([matches(grid.column(column, rows), pattern) for column in date_columns], axis=0)
+    else:
+        is_data = _has_numbers(grid, rows, sorted(numeric))
+    rows, notices = _until_the_end(grid, rows, is_data, names, dated=bool(date_columns))
+    if grid.separator:
+        _check_widths(grid, rows, named_width or mode(grid.widths[rows].tolist()))
+    if skipped := above.index(header) if header is not None else len(above):
+        notices.insert(0, f"{count(skipped, 'line')} above the column names, not read as data.")
+    return Layout(names, others, rows, date_columns, spelling, notices)
+
+
+def _kinds(rows: list[list[str]]) -> list[list[str]]:
+    cells = pa.array([cell for row in rows for cell in row], pa.large_string())
+    number, missing = classify(cells)
+    kinds = np.select([number, matches(cells, dates.WRITTEN), missing], ["number", "date", "missing"], "text")
+    return [part.tolist() for part in np.split(kinds, np.cumsum([len(row) for row in rows])[:-1])]
+
+
+def _names_dates(row: list[str]) -> bool:
+    return any(key(cell) in vocabulary.DATE for cell in row)
+
+
+def _first_data_row(head: list[list[str]], kinds: list[list[str]]) -> int:
+    numbered = [row for row, found in enumerate(kinds) if "number" in found]
+    dated = [row for row, found in enumerate(kinds) if "date" in found]
+    if dated and (not numbered or len(set(dated) & set(numbered)) >= len(numbered) / 3):
+        column = mode(kinds[row].index("date") for row in reversed(dated))
+        dated = [row for row in dated if kinds[row][column : column + 1] == ["date"]]
+        # A title may hold a date too, but it has fewer cells, or words where the table has numbers.
+        words = mode(kinds[row].count("text") for row in reversed(dated))
+        for row in dated:
+            lone = len(head[row]) == 1 or row + 1 not in dated
+            if "number" in kinds[row] or (kinds[row].count("text") <= words and not lone) or row == dated[-1]:
+                return row
+            if column == 0 and not lone:
+                return row
+    words = mode(kinds[row].count("text") for row in reversed(numbered)) if numbered else 0
+    for row in numbered:
+        fits = kinds[row].count("text") <= words + (kinds[row].count("number") > 1 or kinds[row][0] == "number")
+        if fits and not _names_dates(head[row]) and not (row == 0 and _is_default_header(head[row])):
+            while row > 1 and set(kinds[row - 1]) == {"missing"} and _is_missing_day(head, row - 1):
+                row -= 1
+            return row
+    raise DataError(f"Found no rows of numbers in its first {count(len(head), 'line')}.")
+
+
+def _is_missing_day(head: list[list[str]], row: int) -> bool:
+    return len(head[row]) == len(head[row + 1]) and any(map(any, head[:row]))
+
+
+def _is_default_header(row: list[str]) -> bool:
+    """Whether these are the labels 0, 1, 2 that pandas writes for unnamed columns."""
+    labels = row if row[0] else row[1:]
+    return len(row) > 1 and labels == [str(number) for number in range(len(labels))]
+
+
+def _best_header(candidates: dict[int, list[str]], numeric: set[int]) -> int | None:
+    """The row that names the columns, as against titles, groups and units."""
+
+    def merit(row: int) -> tuple[bool | int, ...]:
+        cells = candidates[row]
+        names = [cells[column] for column in numeric if column < len(cells) and cells[column]]
+        return (
+            len(names) > len(numeric) / 2,
+            sum(key(name) in vocabulary.FIELDS for name in names) > len(numeric) / 2,
+            _names_dates(cells) and bool(names),
+            not all(_UNIT.fullmatch(name) for name in names),
+            len(set(names)),
+            row,
+        )
+
+    best = max(candidates, key=merit, default=None)
+    return best if best is not None and (not numeric or merit(best)[4] or _names_dates(candidates[best])) else None
+
+
+def _find_dates(grid: Grid, names: list[str], body: np.ndarray, first: list[str]) -> tuple[list[int], str | None]:
+    named = [column for column, name in enumerate(names) if key(name) in vocabulary.DATE]
+    written = [column for column, kind in enumerate(first) if kind == "date"]
+    if written:
+        main = next((column for column in written if column in named), written[0])
+        return [column for column in written if names[column] == names[main]], None
+    if {"year", "month"} <= {key(name) for name in names}:
+        return [[key(name) for name in names].index("year")], "%Y"
+    for column in [*named, 0]:
+        cells = grid.column(column, body)
+        numeric = matches(cells, dates.NUMERIC)
+        if column in named and matches(cells, dates.WRITTEN).any():
+            return [column], None
+        if column in named and not classify(cells)[0].any() and matches(cells, r"\d").any():
+            raise DataError(
+                f"Line {grid.lines[body[0]]}: cannot read {cells[0].as_py()!r} as a date. Write it as 2024-01-31."
+            )
+        values = np.array([float(cell.replace(",", ".")) for cell in cells.filter(numeric).to_pylist()])
+        headed = column in named or (not names[column] and any(names))
+        if numeric.mean() > 0.5 and (spelling := dates.numeric_spelling(values, named=headed)):
+            return [other for other in named if names[other] == names[column]] or [column], spelling
+    return [], None
+
+
+def _has_numbers(grid: Grid, rows: np.ndarray, columns: list[int]) -> np.ndarray:
+    """Rows with a number, or with nothing but missing values."""
+    number, missing = np.zeros(len(rows), dtype=bool), np.ones(len(rows), dtype=bool)
+    for column in columns:
+        undecided = ~number
+        found, absent = classify(grid.column(column, rows[undecided]))
+        number[undecided] = found
+        missing[undecided] &= absent
+    complete = grid.widths[rows] > max(columns, default=0)
+    filled = np.flatnonzero(number | (missing & ~matches(grid.column(columns[0], rows), "^$")))
+    return number | (missing & complete & (rows <= rows[filled[-1]]))
+
+
+def _until_the_end(
+    grid: Grid, rows: np.ndarray, is_data: np.ndarray, names: list[str], *, dated: bool
+) -> tuple[np.ndarray, list[str]]:
+    """The rows of the first table. Anything else among them is refused."""
+    data = rows[is_data]
+    for row in rows[~is_data]:
+        cells, line = [clean(cell) for cell in grid.row(row)], grid.lines[row]
+        text = _excerpt(cells)
+        if not text or (cells[0].startswith("#") and len(cells) == 1):
+            continue
+        if row > data[-1]:
+            return data, [f"Left out the footer from line {line}: {text!r}."]
+        following = data[data.searchsorted(row)]
+        if text == _excerpt(names) and following == row + 1:
+            continue  # files pasted end to end
+        between = [grid.row(other) for other in range(row, min(following, row + _HEAD_ROWS))]
+        titled = len(between) > 1 or line > grid.lines[row - 1] + 1
+        if titled and any(kinds.count("text") > max(1, len(names) / 2) for kinds in _kinds(between)):
+            return data[data < row], [f"Read the first table only. Another starts on line {line}: {text!r}."]
+        if dated:
+            raise DataError(f"Line {line} lies inside the table but has no date: {text!r}. Mend or delete it.")
+        is_data[row - rows[0]] = True  # so that its text is reported, or declared missing, like any other
+    return rows[is_data], []
+
+
+def _excerpt(cells: list[str]) -> str:
+    return ", ".join(filter(None, cells))[:60]
+
+
+def _check_widths(grid: Grid, rows: np.ndarray, width: int) -> None:
+    """A row with a cell too many or too few would put its numbers under the wrong names."""
+    for row in rows[grid.widths[rows] < width][:1]:
+        if any(grid.row(row)):
+            raise DataError(
+                f"Line {grid.lines[row]} has {count(grid.widths[row], 'cell')} where the table has {width}. "
+                "Is the file cut short? A missing value needs an empty cell."
+            )
+    for column in range(width, int(grid.widths[rows].max())):
+        filled = matches(grid.column(column, rows), ".")
+        if filled.any():
+            raise DataError(
+                f"Line {grid.lines[rows[filled.argmax()]]} has more cells than the {width} columns that "
+                "have names. Name every column, and quote numbers that hold the separator."
+            )
