@@ -1,0 +1,103 @@
+"""The data of a fit: as the user gave them, and as the model scores them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchsv.core.data import Data
+from torchsv.core.model import StateSpaceModel
+from torchsv.core.returns import ReturnsModel
+from torchsv.data import align, align_realized
+from torchsv.errors import SettingsError
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """Tensors are float64, on the CPU, and have one row for each row of `returns`.
+
+    Attributes:
+        returns: As given, with their dates and the assets' names.
+        means: What was taken from each column before fitting; zeros without de-meaning.
+        y: The rows `(T, m)` that the model scores.
+        realized: Realized covariances `(T, p, p)`, before any bias correction.
+        correction: The bias correction of the realized covariances, if the model asks for one.
+        units: "percent" for returns made from prices, or else "as given".
+        last_prices: The last prices, if the returns were made from prices.
+        notices: What was decided while reading and matching the data. `warnings` are the doubts.
+    """
+
+    returns: pd.DataFrame
+    means: pd.Series
+    y: Tensor
+    covariates: Tensor | None = None
+    realized: Tensor | None = None
+    index: Tensor | None = None
+    correction: dict[str, Tensor] | None = None
+    units: str = "as given"
+    last_prices: pd.Series | None = None
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def data(self) -> Data:
+        return Data(self.y, self.covariates)
+
+
+def prepare_inputs(
+    model: StateSpaceModel,
+    returns: pd.DataFrame,
+    *,
+    realized: Any = None,
+    index: Any = None,
+    covariates: Any = None,
+    demean: bool | None = None,
+    like: Inputs | None = None,
+) -> Inputs:
+    """Match the further series to the returns by date, remove the means and form the model's rows.
+
+    With `like`, its means and bias correction are used, so that new days continue an earlier fit.
+    """
+    _check_wanted(model, {"realized": realized, "index": index})
+    if like is not None:
+        means = like.means
+    elif isinstance(model, ReturnsModel) and model.demean if demean is None else demean:
+        means = returns.mean()
+    else:
+        means = pd.Series(0.0, returns.columns)
+    y = _tensor(returns - means)
+    notices: list[str] = []
+    warnings: list[str] = []
+    if realized is not None:
+        realized, notices, warnings = align_realized(realized, returns)
+        realized = _tensor(realized)
+    if index is not None:
+        index = _tensor(align(index, returns.index, "index"))
+    if covariates is not None:
+        covariates = _tensor(align(covariates, returns.index, "covariates"))
+    if isinstance(model, ReturnsModel):
+        y = model.observations(y, realized, index)
+    return Inputs(returns, means, y, covariates, realized, index, notices=notices, warnings=warnings)
+
+
+def model_name(model: StateSpaceModel) -> str:
+    return (model.name if isinstance(model, ReturnsModel) else None) or type(model).__name__
+
+
+def _check_wanted(model: StateSpaceModel, given: dict[str, Any]) -> None:
+    takes = model.takes if isinstance(model, ReturnsModel) else ()
+    for name, series in given.items():
+        what = {"realized": "realized covariances", "index": "index returns"}[name]
+        if series is None and name in takes:
+            raise SettingsError(f"{model_name(model)} needs {what}: give --{name} FILE, or {name}= in Python.")
+        if series is not None and name not in takes:
+            raise SettingsError(f"{model_name(model)} does not use {what}. `torchsv models` lists those that do.")
+
+
+def _tensor(values: Any) -> Tensor:
+    return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))

@@ -1,0 +1,193 @@
+"""Independent jobs, run in this process, in local worker processes or on a Dask cluster."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+
+from torchsv.core.random import derive_seed, seeded
+from torchsv.errors import RunError, SettingsError
+from torchsv.runs.results import ResultStore
+
+__all__ = ["run_jobs"]
+
+_CONNECT_SECONDS = 30
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def run_jobs(
+    function: Callable[[Any], Any],
+    jobs: Sequence[Any],
+    scheduler: str | None = None,
+    *,
+    seed: int = 0,
+    processes: int = 1,
+    threads: int | None = None,
+    keep: str | Path | None = None,
+    on_result: Callable[[int, Any], None] | None = None,
+) -> list[Any]:
+    """`[function(job) for job in jobs]`, with torch's generator seeded by `seed` and the job's position.
+
+    Args:
+        scheduler: The address of a Dask scheduler. Without one, jobs run here, or in `processes` processes.
+        threads: Torch's threads in each job. By default they are left alone here, and are one in a worker.
+        keep: A folder that keeps each result, so that the same call later runs only the jobs that are
+            missing. Results must then be tensors, arrays, tables or plain values, nested in lists and dicts.
+        on_result: Called with each job's position and result, as they come.
+    """
+    results: dict[int, Any] = {}
+    with ExitStack() as stack:
+        store = None if keep is None else stack.enter_context(ResultStore(Path(keep), function, jobs, seed))
+        for position, result in () if store is None else store.kept():
+            results[position] = result
+            if on_result is not None:
+                on_result(position, result)
+        missing = {position: job for position, job in enumerate(jobs) if position not in results}
+        if missing:
+            workers = stack.enter_context(Workers(scheduler, min(processes, len(missing))))
+            for position, result in workers.run(function, missing, seed=seed, threads=threads):
+                results[position] = result if store is None else store.add(position, result)
+                if on_result is not None:
+                    on_result(position, results[position])
+    return [results[position] for position in range(len(jobs))]
+
+
+class Workers:
+    """The place where jobs run, held open over several rounds of them."""
+
+    def __init__(self, scheduler: str | None = None, processes: int = 1) -> None:
+        if processes < 1:
+            raise SettingsError(f"processes must be at least 1, but is {processes}.")
+        self._client = None if scheduler is None else _connect(scheduler)
+        self._pool = None
+        if scheduler is None and processes > 1:  # a forked process can hang in OpenMP or CUDA
+            self._pool = futures.ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if self._client is not None:
+            self._client.close()
+        if self._pool is not None:
+            for process in list(self._pool._processes.values()) if failure else ():
+                process.terminate()
+            self._pool.shutdown(cancel_futures=True)
+
+    def run(
+        self, function: Callable[[Any], Any], jobs: dict[int, Any], *, seed: int, threads: int | None
+    ) -> Iterator[tuple[int, Any]]:
+        """Each job's position and result, as they finish."""
+        if self._client is not None:
+            yield from self._on_cluster(function, jobs, seed, threads or 1)
+        elif self._pool is not None:
+            yield from self._in_processes(function, jobs, seed, threads or 1)
+        else:
+            for position, job in jobs.items():
+                yield position, _run(function, job, derive_seed(seed, position), threads)
+
+    def _in_processes(
+        self, function: Callable[[Any], Any], jobs: dict[int, Any], seed: int, threads: int
+    ) -> Iterator[tuple[int, Any]]:
+        assert self._pool is not None
+        try:
+            packed = {i: pickle.dumps((function, job, derive_seed(seed, i), threads)) for i, job in jobs.items()}
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise SettingsError(f"A job cannot be sent to another process: {error}.") from error
+        try:
+            pending = {self._pool.submit(_run_in_process, job): i for i, job in packed.items()}
+            for future in futures.as_completed(pending):
+                yield pending[future], pickle.loads(future.result())
+        except futures.BrokenExecutor as error:
+            raise RunError(
+                "A worker process ended early. It may have run out of memory; or the script lacks "
+                '`if __name__ == "__main__":`, or the model is defined where a new process cannot import it.'
+            ) from error
+
+    def _on_cluster(
+        self, function: Callable[[Any], Any], jobs: dict[int, Any], seed: int, threads: int
+    ) -> Iterator[tuple[int, Any]]:
+        import cloudpickle
+        import distributed
+
+        assert self._client is not None
+        pending = {}
+        for position, job in jobs.items():
+            packed = cloudpickle.dumps((function, job, derive_seed(seed, position), threads))
+            pending[self._client.submit(_run_on_worker, packed, pure=False)] = position
+        try:
+            for future in distributed.as_completed(list(pending)):
+                yield pending.pop(future), cloudpickle.loads(future.result())
+        except (distributed.KilledWorker, futures.CancelledError) as error:
+            raise RunError(f"The cluster could not finish a job: {error}") from error
+
+
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    before = torch.get_num_threads()
+    if count not in (None, before):
+        torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        if torch.get_num_threads() != before:
+            torch.set_num_threads(before)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise SettingsError("A scheduler needs Dask: pip install 'torchsv[cluster]'.") from error
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SettingsError(f"No Dask scheduler answers at {address}: {error}") from error
+
+
+def _run(function: Callable[[Any], Any], job: Any, seed: int, threads: int | None) -> Any:
+    gpu = torch.device("cuda", torch.cuda.current_device()) if torch.cuda.is_available() else None
+    with using_threads(threads), seeded(seed, gpu):
+        return function(job)
+
+
+def _run_in_process(packed: bytes) -> bytes:
+    # Jobs travel as bytes, since torch would otherwise open a shared-memory file for every tensor.
+    if torch.cuda.is_available():
+        torch.cuda.set_device(multiprocessing.current_process()._identity[-1] % torch.cuda.device_count())
+    return pickle.dumps(_run(*pickle.loads(packed)))
+
+
+
+
+
+def _run_on_worker(packed: bytes) -> bytes:
+    import cloudpickle
+
+    with _ONE_AT_A_TIME:  # torch's generator is global to the process, whatever the worker's threads
+        if torch.cuda.is_available():
+            torch.cuda.set_device(_rank_on_host() % torch.cuda.device_count())
+        return cloudpickle.dumps(_run(*cloudpickle.loads(packed)))
+
+
+def _rank_on_host() -> int:
+    """This worker's place among those of its machine, which gives each a GPU of its own."""
+    from distributed import get_client, get_worker
+    from distributed.comm import get_address_host
+
+    address = get_worker().address
+    neighbours = [other for other in get_client().nthreads() if get_address_host(other) == get_address_host(address)]
+    return sorted(neighbours).index(address)
