@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchsv import compiled
 from torchsv.errors import SettingsError, unknown_name
-from torchsv.gft import matmul, solvers
+from torchsv.gft import fused, matmul, solvers
 from torchsv.gft.layout import System
 
 METHODS = ("auto", "broyden", "newton", "fixed-point", "fused", "matmul")
@@ -13,9 +14,13 @@ METHODS = ("auto", "broyden", "newton", "fixed-point", "fused", "matmul")
 def choose(method: str, system: System) -> str:
     if method not in METHODS:
         raise SettingsError(unknown_name("GFT method", method, METHODS))
+    if method == "fused" and not (system.q.is_cpu and compiled.available()):
+        raise SettingsError('The method "fused" needs CPU tensors and Numba. Use "auto".')
     if method != "auto":
         return method
-    return "broyden" if system.q.is_cpu else "matmul"
+    if not system.q.is_cpu:
+        return "matmul"
+    return "fused" if compiled.available() else "broyden"
 
 
 def run(
@@ -23,6 +28,8 @@ def run(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The value, z, convergence and step counts. The first two are NaN where the solver failed."""
     method = choose(method, system)
+    if method == "fused":
+        return fused.run(system, e, exponent, tol)
     with torch.autocast("cuda" if system.q.is_cuda else "cpu", enabled=False):
         if method == "matmul":
             matrix, z, converged, iterations = matmul.power(system, exponent, tol)
@@ -34,10 +41,13 @@ def run(
 
 
 def pull_back(
-    system: System, z: Tensor, e: Tensor | None, exponent: float, method: str, grad: Tensor, grad_z: Tensor
+    system: System, z: Tensor, e: Tensor | None, exponent: float, method: str, tol: float, grad: Tensor, grad_z: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Gradients in q, in the shift and in e. The last is empty when there is no e."""
-    backend = matmul if choose(method, system) == "matmul" else solvers
+    method = choose(method, system)
+    if method == "fused":
+        return fused.pull_back(system, z, e, exponent, tol, grad, grad_z)
+    backend = matmul if method == "matmul" else solvers
     outer = grad if e is None else grad[:, :, None] * e[:, None, :]
     with torch.autocast("cuda" if z.is_cuda else "cpu", enabled=False):
         grad_q, multiplier = backend.pull_back(system, z, exponent, (outer + outer.mT) / 2, grad_z)

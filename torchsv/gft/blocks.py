@@ -88,7 +88,7 @@ def block_inverse(q: Tensor, groups: Groups, *, method: str = "auto", check: boo
     return matrix.masked_fill(torch.eye(len(blocks.labels), dtype=torch.bool, device=q.device), 1.0)
 
 
-def block_whiten(q: Tensor, e: Tensor, groups: Groups, *, method: str = "auto") -> tuple[Tensor, Tensor]:
+def block_whiten(q: Tensor, e: Tensor, groups: Groups, *, method: str = "auto", tol: float | None = None) -> tuple[Tensor, Tensor]:
     """`whiten(block_expand(q, groups), e)`, at a cost that is linear in the number of assets."""
     blocks = _split(q, groups)
     check_vectors(e, q, len(blocks.labels))
@@ -98,7 +98,7 @@ def block_whiten(q: Tensor, e: Tensor, groups: Groups, *, method: str = "auto") 
     with torch.autocast("cuda" if q.is_cuda else "cpu", enabled=False):
         basis = members * sizes.rsqrt()
         means = e @ basis
-        white_means, z = whiten_system(system, means, method)
+        white_means, z = whiten_system(system, means, method, tol)
         log_eigenvalue = z - system.shift
         scale = (-0.5 * log_eigenvalue).exp()
         w = torch.addcmul((white_means - scale * means) @ basis.T, scale @ members.T, e)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsv.errors import DataError, SettingsError
+from torchsv.errors import DataError
 from torchsv.gft.layout import System, check_tensor, matrix_size
 from torchsv.gft.operators import exponential
 
@@ -24,8 +24,6 @@ def _system(q: Tensor) -> System:
 
 
 def _solve(q: Tensor, method: str, tol: float | None, check: bool) -> Solution:
-    if tol is not None and not tol > 0:
-        raise SettingsError(f"tol must be positive, not {tol}.")
     matrix, _, converged, iterations = exponential(_system(q), 1.0, method=method, tol=tol, check=check)
     return Solution(matrix, converged, iterations)
 
@@ -59,7 +57,7 @@ def check_vectors(e: Tensor, q: Tensor, p: int) -> None:
         raise DataError(f"q is {q.dtype} on {q.device}, but e is {e.dtype} on {e.device}.")
 
 
-def whiten_system(system: System, e: Tensor, method: str) -> tuple[Tensor, Tensor]:
+def whiten_system(system: System, e: Tensor, method: str, tol: float | None) -> tuple[Tensor, Tensor]:
     """`exp(-A/2) e` and z, with the batch shapes of the system and of e broadcast."""
     q, shift, sizes = system
     if q.shape[:-1] != e.shape[:-1]:
@@ -69,19 +67,19 @@ def whiten_system(system: System, e: Tensor, method: str) -> tuple[Tensor, Tenso
             shapes = f"{tuple(q.shape[:-1])} and {tuple(e.shape[:-1])}"
             raise DataError(f"The batch shapes of q and e, {shapes}, do not broadcast.") from None
         if q.shape[:-1].numel() < batch.numel():  # one solve serves many vectors
-            matrix, z, _, _ = exponential(system, -0.5, method=method, tol=None, check=False)
+            matrix, z, _, _ = exponential(system, -0.5, method=method, tol=tol, check=False)
             return (matrix * e[..., None, :]).sum(-1), z.expand(*batch, -1)
         system = System(q.expand(*batch, -1), None if shift is None else shift.expand(*batch, -1), sizes)
         e = e.expand(*batch, -1)
-    return exponential(system, -0.5, e=e, method=method, tol=None, check=False)[:2]
+    return exponential(system, -0.5, e=e, method=method, tol=tol, check=False)[:2]
 
 
-def whiten(q: Tensor, e: Tensor, *, method: str = "auto") -> tuple[Tensor, Tensor]:
+def whiten(q: Tensor, e: Tensor, *, method: str = "auto", tol: float | None = None) -> tuple[Tensor, Tensor]:
     """`R^(-1/2) e` and `log det R` for `R = inverse(q)`, with the symmetric root.
 
     The batch shapes of q and e broadcast. An element that fails is NaN, and leaves the others alone.
     """
     system = _system(q)
     check_vectors(e, q, matrix_size(q.shape[-1]))
-    w, z = whiten_system(system, e, method)
+    w, z = whiten_system(system, e, method, tol)
     return w, z.sum(-1)

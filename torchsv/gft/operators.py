@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchsv.errors import ConvergenceError
+from torchsv.errors import ConvergenceError, SettingsError
 from torchsv.gft import backends
 from torchsv.gft.layout import System, matrix_size
 
@@ -67,10 +67,11 @@ def _solve_backward(
     grad_z: Tensor,
     exponent: float,
     method: str,
+    tol: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     batch = q.shape[:-1]
     z, e, grad, grad_z = (_flat(tensor, batch) for tensor in (z, e, grad, grad_z))
-    gradients = backends.pull_back(_system(q, shift, sizes), z, e, exponent, method, grad, grad_z)
+    gradients = backends.pull_back(_system(q, shift, sizes), z, e, exponent, method, tol, grad, grad_z)
     return _unflat(tuple(gradient.contiguous() for gradient in gradients), batch)
 
 
@@ -139,13 +140,16 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Outputs) -> None:
         ctx.save_for_backward(*inputs[:4], output[1])
-        ctx.settings = inputs[4:6]
+        ctx.settings = inputs[4:7]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, grad_z: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
         q, shift, e, sizes, z = ctx.saved_tensors
         arguments = (q, shift, e, sizes, z, grad, grad_z, *ctx.settings)
-        grad_q, grad_shift, grad_e = FirstOrder.apply(backward_op, *arguments)
+        direct = _is_plain(grad) and not torch.is_grad_enabled()
+        grad_q, grad_shift, grad_e = (
+            _solve_backward(*arguments) if direct else FirstOrder.apply(backward_op, *arguments)
+        )
         return grad_q, None if shift is None else grad_shift, None if e is None else grad_e, *[None] * 5
 
 
@@ -170,6 +174,8 @@ def exponential(
     q, shift, sizes = system
     if tol is None:
         tol = 1e-10 if q.dtype == torch.float64 else 1e-5
+    if not tol > 0:
+        raise SettingsError(f"tol must be positive, not {tol}.")
     arguments = (q, shift, e, sizes, exponent, method, tol, check)
     if torch.compiler.is_compiling():
         return solve_op(*arguments)

@@ -1,0 +1,69 @@
+"""What all Numba kernels share: whether they can run, how they are compiled, and their threads."""
+
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsv.errors import TorchsvWarning
+
+FAST = {"reassoc", "contract", "arcp", "nsz"}  # sums may be reordered, and NaN and infinity keep their meaning
+
+
+@cache
+def available() -> bool:
+    try:
+        import_module("numba")
+    except ImportError as error:
+        message = f"Numba cannot be imported ({error}), so torchsv takes its slower plain torch path."
+        warnings.warn(message, TorchsvWarning, stacklevel=2)
+        return False
+    return True
+
+
+def can_read(tensor: Tensor) -> bool:
+    """Whether compiled code can take this tensor: plain CPU memory, which nothing traces or transforms."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return type(tensor) is Tensor and tensor.is_cpu and available()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, and keep the machine code if there is a folder to write it to."""
+    from numba import njit
+
+    options = {"nogil": True, "error_model": "numpy", "fastmath": FAST}
+    try:
+        return njit(function, cache=True, **options)
+    except RuntimeError:
+        return njit(function, **options)
+
+
+def in_threads(work: Callable[[slice], Any], count: int, *, least: int, multiple: int = 1) -> None:
+    """Split `count` rows over torch's number of threads, with at least `least` rows for each.
+
+    Numba's own `parallel=True` changes torch's thread count, and hangs forked `DataLoader` workers.
+    """
+    threads = max(1, min(torch.get_num_threads(), count // least))
+    if threads == 1:
+        work(slice(count))
+        return
+    share = -(-count // (threads * multiple)) * multiple
+    others = [_pool(os.getpid()).submit(work, slice(start, start + share)) for start in range(share, count, share)]
+    try:
+        work(slice(share))
+    finally:
+        for other in others:
+            other.result()
+
+
+@cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), "torchsv")

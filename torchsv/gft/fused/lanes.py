@@ -1,0 +1,140 @@
+"""A Numba type for eight float64 numbers in one vector register, so that each lane can hold its own matrix.
+
+LLVM splits the vector where registers are narrower. Masks are vectors too, of zeros and ones.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8
+_DOUBLES, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+
+helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+class Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+lanes = Lanes()
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES)
+
+
+def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == lanes:
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_DOUBLES(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
+
+
+def _lanewise(emit: Callable[..., Any], result: Any = lanes) -> Any:
+    """An intrinsic of vectors or numbers, whose code `emit(builder, *vectors)` writes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_vector(context, builder, value, kind) for value, kind in pairs))
+
+    typers = {
+        1: lambda _, a: (result(a), generate),
+        2: lambda _, a, b: (result(a, b), generate),
+        3: lambda _, a, b, c: (result(a, b, c), generate),
+    }
+    return intrinsic(typers[emit.__code__.co_argcount - 1])
+
+
+def _llvm(builder: Any, name: str, value: Any, result: Any = _DOUBLES) -> Any:
+    kind = ir.FunctionType(result, [_DOUBLES])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v8f64"), [value])
+
+
+def _operator(symbols: tuple[Any, ...], emit: Callable[..., Any]) -> None:
+    operation = _lanewise(emit)
+
+    def implement(a: Any, b: Any) -> Any:
+        return (lambda a, b: operation(a, b)) if lanes in (a, b) else None
+
+    for symbol in symbols:
+        overload(symbol, strict=False)(implement)
+
+
+_operator((operator.add, operator.iadd), lambda b, x, y: b.fadd(x, y, flags=["contract"]))
+_operator((operator.sub, operator.isub), lambda b, x, y: b.fsub(x, y, flags=["contract"]))
+_operator((operator.mul, operator.imul), lambda b, x, y: b.fmul(x, y, flags=["contract"]))
+_operator((operator.truediv,), lambda b, x, y: b.fdiv(x, y))
+_operator((operator.le,), lambda b, x, y: b.uitofp(b.fcmp_ordered("<=", x, y), _DOUBLES))
+
+splat = _lanewise(lambda b, x: x)
+absolute = _lanewise(lambda b, x: _llvm(b, "fabs", x))
+floor = _lanewise(lambda b, x: _llvm(b, "floor", x))
+larger = _lanewise(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))  # y where either is NaN
+where = _lanewise(lambda b, mask, x, y: b.select(b.fcmp_ordered(">", mask, _DOUBLES([0.0] * WIDTH)), x, y))
+largest = _lanewise(lambda b, x: _llvm(b, "vector.reduce.fmax", x, ir.DoubleType()), types.float64)
+_bits = _lanewise(lambda b, x: b.sitofp(b.bitcast(x, _INTEGERS), _DOUBLES))
+_low_bits_as_exponent = _lanewise(
+    lambda b, x: b.bitcast(b.shl(b.bitcast(x, _INTEGERS), _INTEGERS([52] * WIDTH)), _DOUBLES)
+)
+
+
+@intrinsic
+def aligned(_typing: Any, array: Any) -> Any:
+    """A pointer to vectors in a float64 array, which needs `WIDTH` numbers to spare and must be kept alive."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        address = builder.ptrtoint(context.make_array(array)(context, builder, values[0]).data, ir.IntType(64))
+        rounded = builder.and_(builder.add(address, address.type(8 * WIDTH - 1)), address.type(-8 * WIDTH))
+        return builder.inttoptr(rounded, _DOUBLES.as_pointer())
+
+    return types.CPointer(lanes)(array), generate
+
+
+@intrinsic
+def offset(_typing: Any, pointer: Any, count: Any) -> Any:
+    return pointer(pointer, types.intp), lambda _c, builder, _s, values: builder.gep(values[0], [values[1]])
+
+
+@intrinsic
+def numbers(_typing: Any, pointer: Any) -> Any:
+    """The same memory as single numbers: lane `l` of vector `i` is at `i * WIDTH + l`."""
+    target = ir.DoubleType().as_pointer()
+    return types.CPointer(types.float64)(pointer), lambda _c, builder, _s, v: builder.bitcast(v[0], target)
+
+
+_LN2 = math.log(2)
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_TAYLOR = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
+_ROUNDER = 2.0**52 + 1023  # adding it leaves a whole number, with the exponent's bias, in the lowest bits
+
+
+@helper
+def exp(x: Any) -> Any:
+    """Good to a few units in the last place, between -700 and 700."""
+    x = where(700.0 <= x, 700.0, larger(-700.0, x))
+    power = floor(x * (1 / _LN2) + 0.5)
+    rest = x - power * _LN2_HIGH - power * _LN2_LOW
+    total = splat(0.0)
+    for coefficient in _TAYLOR:
+        total = total * rest + coefficient
+    return total * _low_bits_as_exponent(power + _ROUNDER)
+
+
+@helper
+def rough_log(x: Any) -> Any:
+    """Good to 2e-6, and to rounding near x = 1, which is all that a solver's step needs."""
+    power = floor(_bits(x) * 2.0**-52 - 1022.414)
+    mantissa = x * _low_bits_as_exponent(_ROUNDER - power)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    return power * _LN2 + s * (2.0 + s * s * (2 / 3 + s * s * 0.4))
