@@ -129,6 +129,7 @@ def _path_update(
     markov = model.memory == "step"
     length = (_DEFAULT_BLOCK if markov else None) if block == "auto" else block or None
     sample_ancestors = markov if ancestor_sampling is None else ancestor_sampling
+    options["ess_threshold"] = 1.0 if sample_ancestors else 0.5  # resampling is what coalesces the lineages
     return PathUpdate(
         model, data, sites, particles=particles, block=length, ancestor_sampling=sample_ancestors, **options
     )

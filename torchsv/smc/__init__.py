@@ -1,0 +1,24 @@
+"""Sequential Monte Carlo for any model that keeps the contract."""
+
+from torchsv.smc.approximation import Sites, approximate
+from torchsv.smc.cloud import Cloud
+from torchsv.smc.conditional import conditional_smc
+from torchsv.smc.day import Day
+from torchsv.smc.filter import FilterResult, particle_filter
+from torchsv.smc.proposals import Proposal
+from torchsv.smc.smoothers import backward_sample, fixed_lag_smooth
+from torchsv.smc.step import Step
+
+__all__ = [
+    "Cloud",
+    "Day",
+    "FilterResult",
+    "Proposal",
+    "Sites",
+    "Step",
+    "approximate",
+    "backward_sample",
+    "conditional_smc",
+    "fixed_lag_smooth",
+    "particle_filter",
+]

@@ -59,14 +59,25 @@ class GaussianPath(NamedTuple):
 
     def solve(self, force: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The covariance matrix times `force`, and its square root times `noise`."""
-        phi, s, w = torch.broadcast_tensors(self.persistence, self.variance, self.precision.flip(-2))
-        # The backward information J[t] = w + phi^2 J[t+1] / (1 + s J[t+1]) is a chain of Moebius maps.
-        information = scan(_compose, (phi.square() + w * s, w, s))[1].flip(-2)
+        phi, s, information = torch.broadcast_tensors(self.persistence, self.variance, self._information())
         s = torch.cat([self.stationary_variance.expand_as(s[..., :1, :]), s[..., 1:, :]], -2)
         shrink = 1 / (1 + s * information)
         ahead = linear_recurrence((phi * shrink).roll(-1, -2).flip(-2), force.flip(-2)).flip(-2)
         shift = linear_recurrence(phi * shrink, s * shrink * ahead)
         return shift, linear_recurrence(phi * shrink, (s * shrink).sqrt() * noise)
+
+    def backward_information(self) -> tuple[Tensor, Tensor]:
+        """`linear` and `precision` of the sites from each day on, as one site on that day."""
+        information = self._information()
+        following = pad(information[..., 1:, :], (0, 0, 0, 1))
+        gain = self.persistence / (1 + self.variance * following)
+        offset = self.linear - gain * following * self.drift
+        return linear_recurrence(gain.flip(-2), offset.flip(-2)).flip(-2), information
+
+    def _information(self) -> Tensor:
+        """`J[t] = w + phi^2 J[t+1] / (1 + s J[t+1])`, which is a chain of Moebius maps."""
+        phi, s, w = torch.broadcast_tensors(self.persistence, self.variance, self.precision.flip(-2))
+        return scan(_compose, (phi.square() + w * s, w, s))[1].flip(-2)
 
 
 def _compose(first: Element, second: Element) -> Element:

@@ -12,14 +12,13 @@ import torch
 from torch import Tensor
 
 from torchsv.core.data import Data
-from torchsv.core.distributions import unvalidated
+from torchsv.core.distributions import observed_log_prob, unvalidated
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.random import seeded
 from torchsv.errors import ModelError, SettingsError
 from torchsv.smc.approximation import Sites
 from torchsv.smc.cloud import check_settings, check_weights, sample, take, weigh
 from torchsv.smc.day import Day
-from torchsv.smc.marginal import marginal_log_prob
 from torchsv.smc.proposals import Proposal
 from torchsv.smc.resampling import multinomial
 from torchsv.smc.twist import twisted_proposal
@@ -63,7 +62,7 @@ def conditional_smc(
         blocks = Blocks(len(data), block, path.device)
         proposal = Proposal()
         if sites is not None:
-            proposal = twisted_proposal(model, values, data, sites, path=path, fixed=blocks.fixed, free=free)
+            proposal = twisted_proposal(model, values, data, sites, path=path, fixed=blocks.fixed)
         sweep = _Sweep(model, values, data, path, blocks, proposal, free, particles)
         moved, ess = sweep.run(ancestor_sampling, ess_threshold)
     check_weights(ess, data.first_day)
@@ -195,7 +194,8 @@ class _Sweep:
             log_ratio = self.proposal.log_ratio(day, law, x, score)
         else:
             x = torch.where(self.free, x, reference)
-            log_ratio = day.prior.log_prob(x) - marginal_log_prob(law, x, self.free)
+            proposed = observed_log_prob(law, torch.where(self.free, x, torch.nan), complete=False)
+            log_ratio = day.prior.log_prob(x) - proposed
         gain, carry = day.observe(x)
         return x, gain if log_ratio is None else gain + log_ratio, carry
 

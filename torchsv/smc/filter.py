@@ -125,13 +125,26 @@ def prepare(
 
 
 class DailyRecord:
-    """Collects tensors `(*batch, n)` day by day, into `(*batch, T, n)`."""
+    """Collects tensors `(*batch, n)` day by day, into `(*batch, T, n)`.
+
+    They are copied into tensors made once: small ones kept between large passing ones would fragment the heap.
+    """
 
     def __init__(self, length: int) -> None:
-        self.rows: list[tuple[Tensor, ...]] = []
+        self.length, self.count = length, 0
+        self.columns: list[Tensor] = []
+        self.rows: list[tuple[Tensor, ...]] = []  # in place of columns, when autograd needs each day apart
 
     def append(self, *values: Tensor) -> None:
-        self.rows.append(values)
+        if not self.columns and (self.rows or values[0].requires_grad):
+            self.rows.append(values)
+            return
+        self.columns = self.columns or [value.new_empty(self.length, *value.shape) for value in values]
+        for column, value in zip(self.columns, values, strict=True):
+            column[self.count] = value
+        self.count += 1
 
     def stacked(self) -> list[Tensor]:
-        return [torch.stack(column, -2) for column in zip(*self.rows, strict=True)]
+        if self.rows:
+            return [torch.stack(column, -2) for column in zip(*self.rows, strict=True)]
+        return [column.movedim(0, -2) for column in self.columns]

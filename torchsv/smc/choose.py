@@ -1,0 +1,53 @@
+"""Proposals by name."""
+
+import torch
+
+from torchsv.core.data import Data
+from torchsv.core.model import Params, StateSpaceModel
+from torchsv.core.protocols import GaussianLatents
+from torchsv.errors import ModelError, SettingsError, unknown_name
+from torchsv.smc.approximation import approximate, autoregression_of, measurements_of
+from torchsv.smc.proposals import ModelProposal, Proposal
+from torchsv.smc.twist import Tilted, twisted_proposal
+
+PROPOSALS = ("bootstrap", "guided", "auxiliary", "twisted")
+
+
+def choose_proposal(proposal: str | Proposal, model: StateSpaceModel, params: Params, data: Data) -> Proposal:
+    if isinstance(proposal, Proposal):
+        return proposal
+    if proposal not in PROPOSALS:
+        raise SettingsError(unknown_name("proposal", str(proposal), PROPOSALS))
+    if proposal == "bootstrap":
+        return Proposal()
+    if proposal == "twisted":
+        values = {name: value.detach() for name, value in params.items()}
+        return twisted_proposal(model, values, data, approximate(model, values, data))
+    needed = "look_ahead" if proposal == "auxiliary" else "proposal"
+    if hasattr(model, needed):
+        return ModelProposal(auxiliary=proposal == "auxiliary")
+    if _is_measured(model, params):
+        return _towards_measurements(model, params, data)
+    raise ModelError(
+        f"The {proposal} filter needs a method {needed}(params, x, y, context), "
+        f"which {type(model).__name__} lacks. Use the bootstrap or the twisted proposal."
+    )
+
+
+def online_proposal(model: StateSpaceModel, params: Params) -> str:
+    """The best proposal that reads no day ahead, as filtered moments and forecasts require."""
+    return "guided" if hasattr(model, "proposal") or _is_measured(model, params) else "bootstrap"
+
+
+def _is_measured(model: StateSpaceModel, params: Params) -> bool:
+    return isinstance(model, GaussianLatents) and autoregression_of(model, params).measurement_precision is not None
+
+
+@torch.no_grad()
+def _towards_measurements(model: StateSpaceModel, params: Params, data: Data) -> Tilted:
+    """Conditions each day's particles on that day's direct measurements."""
+    ar = autoregression_of(model, params)
+    values, seen = measurements_of(model, data)
+    assert ar.measurement_precision is not None
+    precision = seen * ar.measurement_precision
+    return Tilted(precision * (values if ar.bias is None else values - ar.bias), precision)
