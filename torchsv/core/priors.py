@@ -13,6 +13,7 @@ from torch.distributions import constraints
 from torch.distributions.utils import broadcast_all
 
 from torchsv.core.distributions import LOG_2PI
+from torchsv.core.matrices import Contraction, InverseWishart
 from torchsv.errors import SettingsError, unknown_name
 
 PriorSpec = Mapping[str, Any]
@@ -80,10 +81,12 @@ FAMILIES: dict[str, Callable[..., dist.Distribution]] = {
     "inverse-gamma": lambda shape, scale: dist.InverseGamma(shape, scale),
     "beta": lambda a, b, low, high: ScaledBeta(a, b, low, high),
     "uniform": lambda low, high: ScaledBeta(torch.ones_like(low), torch.ones_like(low), low, high),
+    "inverse-wishart": lambda df, scale: InverseWishart(df, scale),
+    "contraction": lambda df, size: Contraction(df, int(size)),
 }
-"""Each family's keys are its function's arguments. A model may add a family of its own."""
+"""Each family's keys are its function's arguments."""
 
-_POSITIVE = {"variance", "shape", "rate", "scale", "a", "b"}
+_POSITIVE = {"variance", "shape", "rate", "scale", "a", "b", "df"}
 
 
 def prior(family: str, **values: Any) -> PriorSpec:

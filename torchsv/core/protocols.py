@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 from torch import Tensor
 
 from torchsv.core.data import Data
-from torchsv.core.model import Params
+from torchsv.core.model import Params, StateSpaceModel
 
 
 class Autoregression(NamedTuple):
@@ -63,8 +63,19 @@ class Guessing(Protocol):
 class GibbsUpdates(Protocol):
     """A model's own parameter updates. Particle Gibbs gives the other parameters a generic one."""
 
-    def gibbs_parameters(self) -> set[str]:
-        """The names that `gibbs_update` moves, given the present priors."""
+    def gibbs_parameters(self, data: Data) -> set[str]:
+        """The names that `gibbs_update` moves, given the present priors and these data."""
 
     def gibbs_update(self, params: Params, path: Tensor, data: Data) -> dict[str, Tensor]:
         """All parameters, after a move that leaves p(params | path, y) invariant and fixed values alone."""
+
+
+@runtime_checkable
+class Staged(Protocol):
+    """A model that is estimated in two stages, the first of which fits a simpler model."""
+
+    def first_stage(self, y: Tensor) -> tuple[StateSpaceModel, Tensor] | None:
+        """The simpler model and its observations, or None if there is no first stage after all."""
+
+    def adopt_first_stage(self, y: Tensor, params: Params, path: Tensor) -> None:
+        """Take what is needed from the first stage's posterior means."""

@@ -27,15 +27,15 @@ class ReturnsModel(StateSpaceModel):
 
     demean = True  # whether `fit` removes the sample mean by default
     takes: tuple[str, ...] = ()  # the further inputs it needs: "realized", "index"
+    bias_correction = False  # whether `fit` first corrects realized covariances against the daily returns
+    normalised = True  # false where the density is only a composite likelihood, which has no evidence
     name: str | None = None  # set, with `options`, when it is built by name
     options: dict[str, Any]
 
     def __init__(self, assets: int | Sequence[str]) -> None:
         super().__init__()
         self.double()
-        self.assets = [f"y{i + 1}" for i in range(assets)] if isinstance(assets, int) else list(assets)
-        if not self.assets or len(set(self.assets)) < len(self.assets):
-            raise SettingsError(f"A model needs one or more assets with distinct names, not {assets}.")
+        self.assets = asset_names(assets)
         self.options = {}
 
     def observations(self, returns: Tensor, realized: Tensor | None = None, index: Tensor | None = None) -> Tensor:
@@ -58,6 +58,13 @@ class ReturnsModel(StateSpaceModel):
     def example_params(self) -> dict[str, Tensor]:
         """Values typical of daily returns in percent, for `torchsv simulate`."""
         raise SettingsError(f"{type(self).__name__} has no example parameters; give them with --fix.")
+
+
+def asset_names(assets: int | Sequence[str], prefix: str = "y") -> list[str]:
+    names = [f"{prefix}{i + 1}" for i in range(assets)] if isinstance(assets, int) else list(assets)
+    if not names or len(set(names)) < len(names):
+        raise SettingsError(f"A model needs one or more assets with distinct names, not {assets}.")
+    return names
 
 
 def return_moments(model: StateSpaceModel, params: Params, x: Tensor, context: Context) -> Moments:

@@ -1,6 +1,6 @@
 """The generalised Fisher transformation (Archakov and Hansen 2021): correlation matrices as free vectors."""
 
-from torchsv.gft.blocks import block_expand, block_inverse, block_length, block_whiten
+from torchsv.gft.blocks import block_expand, block_inverse, block_length, block_root, block_whiten
 from torchsv.gft.functions import Solution, inverse, root, solve, whiten
 from torchsv.gft.layout import pair_indices
 from torchsv.gft.logarithm import forward
@@ -10,6 +10,7 @@ __all__ = [
     "block_expand",
     "block_inverse",
     "block_length",
+    "block_root",
     "block_whiten",
     "forward",
     "inverse",

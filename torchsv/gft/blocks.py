@@ -88,6 +88,16 @@ def block_inverse(q: Tensor, groups: Groups, *, method: str = "auto", check: boo
     return matrix.masked_fill(torch.eye(len(blocks.labels), dtype=torch.bool, device=q.device), 1.0)
 
 
+def block_root(q: Tensor, groups: Groups) -> Tensor:
+    """The symmetric square root of `block_inverse(q, groups)`, or NaN for an element that fails."""
+    blocks = _split(q, groups)
+    system, sizes = blocks.system(), blocks.sizes
+    reduced, z, _, _ = exponential(system, 0.5, method="auto", tol=None, check=False)
+    scale = (0.5 * (z - system.shift)).exp()  # of the contrasts in each group
+    on_means = (reduced - torch.diag_embed(scale)) / (sizes[:, None] * sizes).sqrt()
+    return blocks.spread(on_means) + torch.diag_embed(scale[..., blocks.labels])
+
+
 def block_whiten(q: Tensor, e: Tensor, groups: Groups, *, method: str = "auto", tol: float | None = None) -> tuple[Tensor, Tensor]:
     """`whiten(block_expand(q, groups), e)`, at a cost that is linear in the number of assets."""
     blocks = _split(q, groups)

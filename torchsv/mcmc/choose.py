@@ -136,7 +136,7 @@ def _path_update(
 
 
 def _parameter_updates(model: StateSpaceModel, data: Data) -> list[Kernel]:
-    own = _free(model) & model.gibbs_parameters() if isinstance(model, GibbsUpdates) else set()
+    own = _free(model) & model.gibbs_parameters(data) if isinstance(model, GibbsUpdates) else set()
     kernels: list[Kernel] = [OwnUpdate(model, data)] if own else []
     if rest := _free(model) - own:
         kernels.append(Hamiltonian(model, data, only=rest, max_steps=8))

@@ -6,15 +6,20 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchsv.compiled import can_read
+from torchsv.core.distributions import DiagonalNormal, broadcast_shape
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.priors import PriorSpec, prior
 from torchsv.core.protocols import Autoregression
+from torchsv.models.fused import run_kernel
 
 KSC_MEAN = prior("normal", mean=0.0, variance=100.0)
 KSC_PERSISTENCE = prior("beta", a=20.0, b=1.5, low=-1.0, high=1.0)
 KSC_VARIANCE = prior("inverse-gamma", shape=2.5, scale=0.025)
 ANY_CORRELATION = prior("uniform", low=-1.0, high=1.0)
+TAIL_PRIOR = prior("uniform", low=3.0, high=40.0)
 
 
 @dataclass(frozen=True)
@@ -50,9 +55,57 @@ class AR1:
         return Autoregression(*torch.broadcast_tensors(*(params[name] for name in self.names)))
 
 
+def join(*groups: Autoregression) -> Autoregression:
+    """Groups of series side by side. An optional field that only some have is zero for the others."""
+    if len(groups) == 1:
+        return groups[0]
+    fields: list[Tensor | None] = []
+    for column in zip(*groups, strict=True):
+        filled = [torch.zeros_like(g.mean) if f is None else f.expand_as(g.mean) for f, g in zip(column, groups, strict=True)]
+        fields.append(None if all(field is None for field in column) else side_by_side(*filled))
+    return Autoregression._make(fields)
+
+
+def side_by_side(*tensors: Tensor) -> Tensor:
+    """Concatenate along the last dimension, broadcasting the others."""
+    batch = broadcast_shape(*(tensor.shape[:-1] for tensor in tensors))
+    return torch.cat([tensor.expand(*batch, -1) for tensor in tensors], -1)
+
+
+def stationary(series: Autoregression) -> DiagonalNormal:
+    return DiagonalNormal(series.mean, (series.variance / (1 - series.persistence.square())).sqrt())
+
+
+def step(series: Autoregression, x: Tensor) -> DiagonalNormal:
+    """The next day's law, without leverage."""
+    loc = torch.addcmul(series.mean * (1 - series.persistence), series.persistence, x)
+    return DiagonalNormal(loc, series.variance.sqrt())
+
+
+def path_log_density(series: Autoregression, x: Tensor, rho: Tensor | None = None, shocks: Tensor | None = None) -> Tensor:
+    """The log density of whole series `(*batch, T, k)`, the first p of which have `rho` and `shocks`."""
+    shocks = x[..., :0] if shocks is None else shocks
+    rho = x.new_zeros(1) if rho is None else pad(rho, (0, x.shape[-1] - rho.shape[-1]))
+    if not can_read(x):
+        law = step(series, x[..., :-1, :])
+        push = rho * law.scale * pad(shocks[..., :-1, :], (0, x.shape[-1] - shocks.shape[-1]))
+        later = DiagonalNormal(law.loc + push, law.scale * (1 - rho.square()).sqrt()).log_prob(x[..., 1:, :])
+        return stationary(series).log_prob(x[..., :1, :])[..., 0] + later.sum(-1)
+    from torchsv.models.fused.autoregression import log_density
+
+    theta = torch.stack(torch.broadcast_tensors(*series[:3], rho), -1).squeeze(-3)
+    batch = broadcast_shape(theta.shape[:-2], x.shape[:-2], shocks.shape[:-2])
+    return run_kernel(log_density, batch, [t.expand(*batch, -1, -1) for t in (theta, x.mT, shocks.mT)])
+
+
 def log_variance(returns: Tensor) -> Tensor:
     """Each column's log mean square, `(..., p)`: the level on which scale-free priors are centred."""
     return returns.square().nanmean(-2).nan_to_num(1.0).clamp_min(torch.finfo(returns.dtype).tiny).log()
+
+
+def rough_log_variance(returns: Tensor) -> Tensor:
+    """The log of smoothed squares, `(..., T, p)`, from which chains start."""
+    return smooth(returns.square(), 10).clamp_min(1e-30).log()
 
 
 def smooth(values: Tensor, half_width: int) -> Tensor:
@@ -62,7 +115,7 @@ def smooth(values: Tensor, half_width: int) -> Tensor:
     low, high = (days - half_width).clamp_min(0), (days + half_width + 1).clamp_max(length)
 
     def window_sum(terms: Tensor) -> Tensor:
-        total = torch.nn.functional.pad(terms.cumsum(-2), (0, 0, 1, 0))
+        total = pad(terms.cumsum(-2), (0, 0, 1, 0))
         return total[..., high, :] - total[..., low, :]
 
     overall = values.nanmean(-2, keepdim=True).nan_to_num()

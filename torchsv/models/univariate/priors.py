@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsv.core.priors import PriorSpec, prior
 from torchsv.errors import SettingsError, unknown_name
-from torchsv.models.ar1 import ANY_CORRELATION, AR1, KSC_MEAN, log_variance
+from torchsv.models.ar1 import ANY_CORRELATION, AR1, KSC_MEAN, TAIL_PRIOR, log_variance
 
 H = AR1("h")
 
@@ -36,5 +36,5 @@ def named_priors(name: str, y: Tensor | None) -> dict[str, PriorSpec]:
         "psi": ANY_CORRELATION,
         **H.default_priors(level),
         "rho": ANY_CORRELATION,
-        "nu": prior("uniform", low=3.0, high=40.0),
+        "nu": TAIL_PRIOR,
     }

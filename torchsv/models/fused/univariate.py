@@ -4,19 +4,20 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from torchsv.models.univariate.exponential import FAST, exp
+from torchsv.compiled import kernel
+from torchsv.models.fused import autoregression
+from torchsv.models.fused.exponential import exp
 
-MU, LAMBDA, PSI, MU_H, PHI, SIGMA2, RHO, NU = range(8)
-_compiled = njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy")
+ORDER = ("mu_h", "phi_h", "sigma2_h", "rho", "mu", "lambda", "psi", "nu")
+MU, LAMBDA, PSI, NU = range(4, 8)
 
 
-@_compiled
+@kernel
 def log_density(
     theta: Any, path: Any, y: Any, seen: Any, in_mean: bool, moving_average: bool, student: bool
 ) -> tuple[Any, Any, Any]:
-    """Values `(B,)`, and gradients in `theta` `(8, B, p)` and in `path` `(B, d, T)`.
+    """Values `(B,)`, and gradients in `theta` `(B, p, 8)` and in `path` `(B, d, T)`.
 
     `y` and the 0/1 mask `seen` are `(1 or B, p, T)`, zero where missing. If d = 2p, the last rows of the path
     are log Student scales. Terms in `nu` alone are left out.
@@ -32,10 +33,10 @@ def log_density(
             log_scale, d_log_scale = work[0], work[0]
             if latent:
                 log_scale, d_log_scale = path[b, series + i], d_path[b, series + i]
-            at, d_at, h, d_h = theta[:, b, i], d_theta[:, b, i], path[b, i], d_path[b, i]
+            at, d_at, h, d_h = theta[b, i], d_theta[b, i], path[b, i], d_path[b, i]
             variance, inverse_sd, shock, d_shock = work[1], work[2], work[3], work[4]
             _shocks(at, h, log_scale, y[row, i], seen[row, i], in_mean, moving_average, work)
-            value[b] += _volatility(at, h, shock, seen[row, i], d_at, d_h, d_shock)
+            value[b] += autoregression.series(at, h, shock, seen[row, i], d_at, d_h, d_shock)
             if student and not latent:
                 value[b] += _student(at[NU], h, shock, seen[row, i], d_at, d_h, d_shock)
             else:
@@ -46,7 +47,7 @@ def log_density(
     return value, d_theta, d_path
 
 
-@_compiled
+@kernel
 def _shocks(
     at: Any, h: Any, log_scale: Any, y: Any, seen: Any, in_mean: bool, moving_average: bool, work: Any
 ) -> None:
@@ -68,44 +69,7 @@ def _shocks(
         shock[t] *= inverse_sd[t]
 
 
-@_compiled
-def _volatility(at: Any, h: Any, shock: Any, seen: Any, d_at: Any, d_h: Any, d_shock: Any) -> float:
-    """The density of `h`. After a missing day the innovation has its full variance."""
-    mean, phi, sigma2, rho = at[MU_H], at[PHI], at[SIGMA2], at[RHO]
-    sigma, days = math.sqrt(sigma2), len(h)
-    leverage, plain = rho * sigma, 1 / sigma2
-    extra = plain / (1 - rho * rho) - plain
-    ahead, pull = h[1:], d_shock
-    squares = seen_squares = total = with_level = with_shock = count = 0.0
-    for t in range(days - 1):
-        error = ahead[t] - mean - phi * (h[t] - mean) - leverage * shock[t]
-        force = error * (plain + extra * seen[t])
-        pull[t] = force
-        squares += force * error
-        seen_squares += force * error * seen[t]
-        total += force
-        with_level += force * (h[t] - mean)
-        with_shock += force * shock[t]
-        count += seen[t]
-    pull[days - 1] = 0.0
-    first = h[0] - mean
-    first_force = first * (1 - phi * phi) * plain
-    d_h[0] = phi * pull[0] - first_force
-    d_ahead, pull_ahead = d_h[1:], pull[1:]
-    for t in range(days - 1):
-        d_ahead[t] = phi * pull_ahead[t] - pull[t]
-    for t in range(days):
-        d_shock[t] *= leverage
-    squares += first * first_force
-    d_at[MU_H] = (1 - phi) * total + first_force
-    d_at[PHI] = with_level + phi * first * first * plain - phi / (1 - phi * phi)
-    d_at[SIGMA2] = 0.5 * (squares - days + leverage * with_shock) * plain
-    d_at[RHO] = sigma * with_shock + (count - seen_squares) * rho / (1 - rho * rho)
-    log_det = days * math.log(2 * math.pi * sigma2) + count * math.log1p(-rho * rho) - math.log1p(-phi * phi)
-    return -0.5 * (squares + log_det)
-
-
-@_compiled
+@kernel
 def _normal(h: Any, shock: Any, seen: Any, d_h: Any, d_shock: Any) -> float:
     total = 0.0
     for t in range(len(h)):
@@ -115,7 +79,7 @@ def _normal(h: Any, shock: Any, seen: Any, d_h: Any, d_shock: Any) -> float:
     return -0.5 * total
 
 
-@_compiled
+@kernel
 def _student(nu: float, h: Any, shock: Any, seen: Any, d_at: Any, d_h: Any, d_shock: Any) -> float:
     level = share = logs = 0.0
     for t in range(len(h)):
@@ -130,7 +94,7 @@ def _student(nu: float, h: Any, shock: Any, seen: Any, d_at: Any, d_h: Any, d_sh
     return -0.5 * (level + (nu + 1) * logs)
 
 
-@_compiled
+@kernel
 def _scales(nu: float, log_scale: Any, shock: Any, seen: Any, d_shock: Any, d_at: Any, d_log: Any) -> float:
     jacobian = spread = 0.0
     for t in range(len(log_scale)):
@@ -142,7 +106,7 @@ def _scales(nu: float, log_scale: Any, shock: Any, seen: Any, d_shock: Any, d_at
     return -0.5 * (jacobian + nu * spread)
 
 
-@_compiled
+@kernel
 def _pull_back(
     at: Any, variance: Any, inverse_sd: Any, shock: Any, d: Any, moving_average: bool, d_at: Any, d_h: Any
 ) -> None:

@@ -7,8 +7,6 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
-FAST = {"reassoc", "contract", "arcp", "nsz"}  # sums may be reordered, and NaN and infinity keep their meaning
-
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 2.0**52 + 1023  # adding it leaves a whole number, with the exponent's bias, in the lowest bits
@@ -23,7 +21,7 @@ def _low_bits_as_exponent(_typing: Any, value: Any) -> Any:
     return types.float64(types.float64), generate
 
 
-@njit(cache=True, fastmath={"contract"}, forceinline=True)
+@njit(fastmath={"contract"}, forceinline=True)
 def exp(x: float) -> float:
     """Good to a few units in the last place. It gives zero below -709 and infinity above 709.5."""
     x = -709.0 if x < -709.0 else x

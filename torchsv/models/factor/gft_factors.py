@@ -1,0 +1,105 @@
+"""Many assets that load on a few factors with GFT correlations (Chen, Fei and Yu, 2025, appendix H.1)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsv import gft
+from torchsv.core.data import Context, Data
+from torchsv.core.matrices import identity
+from torchsv.core.model import Params
+from torchsv.core.priors import PriorSpec, prior
+from torchsv.core.protocols import Autoregression
+from torchsv.core.returns import ReturnsModel
+from torchsv.errors import SettingsError, unknown_name
+from torchsv.models import ar1
+from torchsv.models.ar1_updates import update_ar1
+from torchsv.models.factor.integral import integrate_out
+from torchsv.models.factor.law import FactorNormal, evidence
+from torchsv.models.loadings import declare_loadings, example_loadings, factor_names, principal_loadings
+from torchsv.models.msv.structure import Q, around, pair_labels, sample_correlation
+
+H = ar1.AR1("h")
+
+
+class FactorGFT(ReturnsModel):
+    """`r = loadings f + N(0, diag(sigma2_e))`, where the factors `f` follow `msv-gft` and are integrated out.
+
+    The first K assets identify the factors: their loadings are the identity matrix. A unit triangle would not
+    be enough, since the factors are correlated.
+    """
+
+    def __init__(self, assets: int | Sequence[str], *, factors: int = 2) -> None:
+        super().__init__(assets)
+        self.factors = factor_names(factors, len(self.assets) - 1, fewest=2)
+        H.declare(self, self.factors)
+        Q.declare(self, pair_labels(self.factors))
+        declare_loadings(self, "loadings", self.assets, self.factors)
+        self.fix({f"loadings[{self.assets[i]},{self.factors[k]}]": 0.0 for i in range(factors) for k in range(i)})
+        self.declare("sigma2_e", self.named_priors("default", None)["sigma2_e"], labels=self.assets)
+
+    def named_priors(self, name: str, y: Tensor | None) -> Mapping[str, PriorSpec]:
+        if name == "ksc":
+            return H.ksc_priors() | Q.ksc_priors()
+        if name != "default":
+            raise SettingsError(unknown_name("set of priors", name, ["default", "ksc"]))
+        level = torch.zeros(len(self.assets)) if y is None else ar1.log_variance(y)
+        noise = prior("log-normal", mean=level - 1, variance=1.0)
+        return H.default_priors(level[: len(self.factors)]) | Q.default_priors() | {"sigma2_e": noise}
+
+    def initial(self, params: Params, context: Context) -> Distribution:
+        return ar1.stationary(self.autoregression(params))
+
+    def transition(self, params: Params, x: Tensor, context: Context) -> Distribution:
+        return ar1.step(self.autoregression(params), x)
+
+    def emission(self, params: Params, x: Tensor, context: Context) -> FactorNormal:
+        h, q = self._split(x)
+        root = (h / 2).exp()[..., None] * gft.root(q)
+        return FactorNormal(params["loadings"], x.new_zeros(len(self.factors)), root, params["sigma2_e"].log())
+
+    def variances(self, params: Params, x: Tensor, context: Context) -> Tensor:
+        return self.emission(params, x, context).variance
+
+    def log_density(self, params: Params, path: Tensor, data: Data) -> Tensor:
+        spread = self.broadcast(params, 1)
+        root = self.emission(spread, path, data.at(slice(None))[1]).root
+        observed = None if data.complete else ~data.y.isnan()
+        seen = evidence(spread["loadings"], spread["sigma2_e"].log(), data.y.nan_to_num(), observed)
+        precision = identity(len(self.factors), path) + root.mT @ seen.precision @ root
+        factors = integrate_out(precision, None, (root * seen.linear[..., None]).sum(-2))
+        return seen.constant.sum(-1) + factors + ar1.path_log_density(self.autoregression(spread), path)
+
+    def autoregression(self, params: Params) -> Autoregression:
+        return ar1.join(H(params), Q(params))
+
+    def gibbs_parameters(self, data: Data) -> set[str]:
+        return {*H.names, *Q.names}
+
+    def gibbs_update(self, params: Params, path: Tensor, data: Data) -> dict[str, Tensor]:
+        h, q = self._split(path)
+        return update_ar1(self, Q, update_ar1(self, H, params, h), q)
+
+    def guess(self, data: Data) -> tuple[dict[str, Tensor], Tensor]:
+        loadings, paths, residuals = principal_loadings(data.y, len(self.factors))
+        top = loadings[: len(self.factors)]
+        loadings, paths = torch.linalg.solve(top, loadings, left=False), paths @ top.T
+        h = ar1.rough_log_variance(paths)
+        q = gft.forward(sample_correlation(paths * (-h / 2).exp()))
+        values = {"mu_h": h.mean(-2), "loadings": loadings, "sigma2_e": ar1.log_variance(residuals).exp()}
+        return self._typical(values | around(q)), ar1.side_by_side(h, q)
+
+    def example_params(self) -> dict[str, Tensor]:
+        loadings = example_loadings(len(self.assets), len(self.factors))
+        return self._typical({"mu_h": 0.0, "loadings": loadings, "sigma2_e": 0.4} | around(self.like + 0.4))
+
+    def _typical(self, values: Mapping[str, Any]) -> dict[str, Tensor]:
+        return self.as_params({"phi_h": 0.97, "sigma2_h": 0.04, **values})
+
+    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x[..., : len(self.factors)], x[..., len(self.factors) :]

@@ -1,0 +1,228 @@
+"""The factor models of Yamauchi and Omori (2021)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal
+from torch.nn.functional import pad
+
+from torchsv.core.data import Context, Data
+from torchsv.core.distributions import Concatenated, observed_log_prob
+from torchsv.core.matrices import cholesky, identity
+from torchsv.core.model import Params
+from torchsv.core.priors import PriorSpec
+from torchsv.core.protocols import Autoregression
+from torchsv.core.returns import Moments, ReturnsModel, asset_names
+from torchsv.errors import DataError, SettingsError
+from torchsv.models import ar1
+from torchsv.models.factor import realized as readings
+from torchsv.models.factor.integral import integrate_out
+from torchsv.models.factor.law import FactorNormal, evidence
+from torchsv.models.factor.memory import Belief
+from torchsv.models.factor.priors import F, H, named_priors
+from torchsv.models.loadings import declare_loadings, example_loadings, factor_names, principal_loadings
+
+
+class FactorSV(ReturnsModel):
+    """`y = beta f + exp(h/2) N(0, I)`, and observed indices `x = alpha f + N(0, diag(sigma2_nu))`.
+
+    The factors follow `f[t] = gamma + psi (f[t-1] - gamma) + exp(h_f[t]/2) e[t]`, with leverage `rho` on `e`.
+    They are integrated out, so the state is `h` and `h_f`, and the carry is their Kalman filter. A row holds the
+    returns, the indices and then the inverse of the realized covariance.
+    """
+
+    demean = False
+    memory = "path"
+
+    def __init__(
+        self,
+        assets: int | Sequence[str],
+        *,
+        factors: int | None = None,
+        indices: int | Sequence[str] = (),
+        leverage: bool = True,
+        realized: bool = False,
+        bias_correction: bool = True,
+    ) -> None:
+        super().__init__(assets)
+        self.indices = asset_names(indices, "x") if indices else []
+        if self.indices and factors not in (None, len(self.indices)):
+            raise SettingsError(f"Each factor needs one index, but there are {factors} and {len(self.indices)}.")
+        count = len(self.indices) or (1 if factors is None else factors)
+        self.factors = factor_names(count, len(self.indices) or len(self.assets) - 1)
+        self.leverage, self.realized, self.bias_correction = leverage, realized, realized and bias_correction
+        self.takes = ("index", "realized") if realized else ("index",)
+        priors = self.named_priors("default", None)
+        H.declare(self, self.assets)
+        F.declare(self, self.factors)
+        for name in ("gamma", "psi", *["rho"] * leverage):
+            self.declare(name, priors[name], labels=self.factors)
+        declare_loadings(self, "beta", self.assets, self.factors, triangular=not self.indices)
+        if self.indices:
+            declare_loadings(self, "alpha", self.indices, self.factors)
+            self.declare("sigma2_nu", priors["sigma2_nu"], labels=self.indices)
+        if realized:
+            self.declare("delta", priors["delta"])
+
+    def named_priors(self, name: str, y: Tensor | None) -> Mapping[str, PriorSpec]:
+        size = len(self.assets)
+        level = torch.zeros(size + len(self.indices)) if y is None else ar1.log_variance(self._series(y))
+        return named_priors(name, level[:size], level[size:] if self.indices else level[: len(self.factors)])
+
+    def initial(self, params: Params, context: Context) -> Distribution:
+        return ar1.stationary(self.autoregression(params))
+
+    def transition(self, params: Params, x: Tensor, context: Context) -> Distribution:
+        if not self.leverage:
+            return ar1.step(self.autoregression(params), x)
+        belief = Belief.unpack(context.carry, len(self.factors))
+        factors = MultivariateNormal(belief.next_mean, scale_tril=cholesky(belief.next_covariance), validate_args=False)
+        return Concatenated(ar1.step(H(params), self._split(x)[0]), factors)
+
+    def emission(self, params: Params, x: Tensor, context: Context) -> Distribution:
+        law = self._series_law(params, x, context)
+        return Concatenated(law, self._realized_law(params, x)) if self.realized else law
+
+    def carry(self, params: Params, x: Tensor, y: Tensor, context: Context) -> Tensor:
+        return self._update(params, x, y, context)[1]
+
+    def initial_carry(self, params: Params, context: Context) -> Tensor:
+        return Belief.before_data(len(self.factors), self.like).pack()
+
+    def observations(self, returns: Tensor, realized: Tensor | None = None, index: Tensor | None = None) -> Tensor:
+        if self.realized and realized is None:
+            raise DataError("This model needs realized covariances (realized=, or --realized FILE).")
+        if len(self.indices) != (0 if index is None else index.shape[-1]):
+            raise DataError(f"This model was built for {len(self.indices)} indices (index=, or --index FILE).")
+        measured = readings.encode(realized) if self.realized and realized is not None else None
+        return torch.cat([part for part in (returns, index, measured) if part is not None], -1)
+
+    def realized_covariance(self, y: Tensor) -> Tensor | None:
+        return readings.decode(y[..., len(self.assets) + len(self.indices) :]) if self.realized else None
+
+    def moments(self, params: Params, x: Tensor, context: Context) -> Moments:
+        law = self._returns_law(params, x, context)
+        return Moments(law.mean, law.covariance_matrix)
+
+    def variances(self, params: Params, x: Tensor, context: Context) -> Tensor:
+        return self._returns_law(params, x, context).variance
+
+    # Faster equivalents of what follows from the above.
+
+    def observe(self, params: Params, x: Tensor, y: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+        log_density, carry = self._update(params, x, y, context)
+        if self.realized:
+            rows = y[..., len(self.assets) + len(self.indices) :]
+            log_density = log_density + observed_log_prob(self._realized_law(params, x), rows, complete=context.complete)
+        return log_density, carry
+
+    def carries(self, params: Params, path: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+        """Update all days at once until nothing changes. The filter forgets fast, so few rounds are needed."""
+        spread, (y, context) = self.broadcast(params, 1), data.at(slice(None))
+        before = first = self.initial_carry(spread, context)
+        for _ in range(len(data)):
+            after = self.carry(spread, path, y, context.with_carry(before))
+            previous, before = before, torch.cat([first.expand_as(after[..., :1, :]), after[..., :-1, :]], -2)
+            if not path.is_meta and torch.allclose(before, previous, rtol=1e-8, atol=1e-12, equal_nan=True):
+                break
+        return before, after
+
+    def log_density(self, params: Params, path: Tensor, data: Data) -> Tensor:
+        """Given all volatilities, the factors of all days are one Gaussian with a block-tridiagonal precision."""
+        spread = self.broadcast(params, 1)
+        (h, factor_h), psi, gamma = self._split(path), spread["psi"], spread["gamma"]
+        values = self._series(data.y)
+        seen = evidence(*self._measurement(spread, h), values.nan_to_num(), None if data.complete else ~values.isnan())
+
+        log_variance = factor_h
+        drift = gamma - psi * gamma * (torch.arange(len(data), device=path.device) > 0)[:, None]
+        if self.leverage:  # each day's shock is partly known from the next day's volatility
+            law = ar1.step(F(spread), factor_h[..., :-1, :])
+            known = spread["rho"] * (factor_h[..., 1:, :] - law.loc) / law.scale
+            drift = drift + (factor_h / 2).exp() * pad(known, (0, 0, 0, 1))
+            log_variance = factor_h + pad((-spread["rho"].square()).log1p().expand_as(known), (0, 0, 0, 1))
+        precision = (-log_variance).exp()
+        pull = precision * drift
+
+        def following(daily: Tensor) -> Tensor:
+            return pad(daily[..., 1:, :], (0, 0, 0, 1))
+
+        diagonal = seen.precision + torch.diag_embed(precision + psi.square() * following(precision))
+        total = integrate_out(diagonal, -psi * precision, seen.linear + pull - psi * following(pull))
+        total = total + seen.constant.sum(-1) - (log_variance + pull * drift).sum((-2, -1)) / 2
+        if self.realized:
+            total = total + readings.path_log_density(spread["delta"], spread["beta"], h, factor_h, data)
+        return total + ar1.path_log_density(self.autoregression(spread), path)
+
+    # What algorithms may exploit.
+
+    def autoregression(self, params: Params) -> Autoregression:
+        return ar1.join(H(params), F(params))
+
+    def guess(self, data: Data) -> tuple[dict[str, Tensor], Tensor]:
+        size, count = len(self.assets), len(self.indices)
+        loadings, paths, residuals = principal_loadings(self._series(data.y).roll(count, -1), len(self.factors))
+        h, factor_h = ar1.rough_log_variance(residuals[..., count:]), ar1.rough_log_variance(paths)
+        values = {"mu_h": h.mean(-2), "mu_f": factor_h.mean(-2), "gamma": 0.0, "psi": 0.0, "rho": 0.0}
+        values |= {"beta": loadings[-size:], "alpha": loadings[:count]}
+        values |= {"sigma2_nu": ar1.log_variance(residuals[..., :count]).exp()}
+        return self._typical(values), torch.cat([h, factor_h], -1)
+
+    def example_params(self) -> dict[str, Tensor]:
+        return self._typical({"beta": example_loadings(len(self.assets), len(self.factors))})
+
+    def _typical(self, values: Mapping[str, Any]) -> dict[str, Tensor]:
+        usual = {"mu_h": -0.5, "phi_h": 0.95, "sigma2_h": 0.04, "mu_f": 0.0, "phi_f": 0.97, "sigma2_f": 0.04}
+        usual |= {"gamma": 0.03, "psi": 0.05, "rho": -0.4, "alpha": 0.3, "sigma2_nu": 0.1, "delta": 10.0}
+        return self.as_params({name: values[name] if name in values else usual[name] for name in self.declared})
+
+    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x[..., : len(self.assets)], x[..., len(self.assets) :]
+
+    def _series(self, y: Tensor) -> Tensor:
+        return y[..., : len(self.assets) + len(self.indices)]
+
+    def _measurement(self, params: Params, h: Tensor) -> tuple[Tensor, Tensor]:
+        """The loadings and log noise variances of the returns and the indices together."""
+        if not self.indices:
+            return params["beta"], h
+        return ar1.side_by_side(params["beta"].mT, params["alpha"].mT).mT, ar1.side_by_side(h, params["sigma2_nu"].log())
+
+    def _series_law(self, params: Params, x: Tensor, context: Context) -> FactorNormal:
+        (h, factor_h), psi = self._split(x), params["psi"]
+        belief = Belief.unpack(context.carry, len(self.factors))
+        mean, covariance = belief.given(factor_h) if self.leverage else (belief.mean, belief.covariance)
+        covariance = psi[..., :, None] * covariance * psi[..., None, :] + torch.diag_embed(factor_h.exp())
+        loadings, log_noise = self._measurement(params, h)
+        return FactorNormal(loadings, params["gamma"] + psi * mean, cholesky(covariance), log_noise)
+
+    def _returns_law(self, params: Params, x: Tensor, context: Context) -> FactorNormal:
+        law = self._series_law(params, x, context)
+        return FactorNormal(params["beta"], law.centre, law.root, self._split(x)[0])
+
+    def _realized_law(self, params: Params, x: Tensor) -> Distribution:
+        h, factor_h = self._split(x)
+        common = (params["beta"] * factor_h.exp()[..., None, :]) @ params["beta"].mT
+        return readings.law(params["delta"], common + torch.diag_embed(h.exp()))
+
+    def _update(self, params: Params, x: Tensor, y: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+        """The log density of the returns and indices, and the belief after them."""
+        law, values, factor_h = self._series_law(params, x, context), self._series(y), self._split(x)[1]
+        log_density, shift, root = law.condition(values.nan_to_num(), None if context.complete else ~values.isnan())
+        belief = Belief.before_data(len(self.factors), x)
+        belief = belief._replace(mean=law.centre + shift - params["gamma"], covariance=root @ root.mT)
+        if self.leverage:
+            ahead, prior = ar1.step(F(params), factor_h), law.root @ law.root.mT
+            # The regression of the next log variances on the factors, through the day's shock.
+            gain = (params["rho"] * ahead.scale * (factor_h / 2).exp())[..., None] * torch.linalg.inv_ex(prior)[0]
+            innovation = ahead.scale.square()[..., None] * identity(len(self.factors), x)
+            belief = belief._replace(
+                next_mean=ahead.loc + (gain * shift[..., None, :]).sum(-1),
+                next_covariance=innovation - gain @ (prior - belief.covariance) @ gain.mT,
+                cross=gain @ belief.covariance,
+            )
+        return log_density, belief.pack()

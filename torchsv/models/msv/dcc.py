@@ -1,0 +1,76 @@
+"""Correlations with inverse-Wishart dynamics (Asai and McAleer, 2009; Chen, 2020, equation 3.18)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsv.core.matrices import identity, unvech, vech
+from torchsv.core.model import Params, StateSpaceModel
+from torchsv.core.priors import PriorSpec, prior
+from torchsv.models.ar1 import KSC_PERSISTENCE
+from torchsv.models.laws import VechWishart
+from torchsv.models.msv.fisher import refuse_too_many
+from torchsv.models.msv.structure import Structure, to_correlation
+
+
+class InverseWishartDynamics(Structure):
+    """`R = corr(inv(P))`, where `P[t+1] ~ Wishart(k, P[t]^(phi/2) Lambda P[t]^(phi/2) / k)` and `P[0] = I`.
+
+    The state holds `vech(P)`, which only particle samplers move, so no gradient passes through it.
+    """
+
+    series = None
+
+    def __init__(self, assets: Sequence[str]) -> None:
+        refuse_too_many(assets)
+        super().__init__(assets)
+        self.other_size = len(assets) * (len(assets) + 1) // 2
+
+    def declare(self, model: StateSpaceModel) -> None:
+        priors, size = self.default_priors(), len(self.assets)
+        model.declare("phi_q", priors["phi_q"])
+        model.declare("k", priors["k"])
+        labels = [f"{row},{column}" for row in self.assets for column in self.assets]
+        model.declare("Lambda", priors["Lambda"], shape=(size, size), labels=labels)
+
+    def default_priors(self) -> dict[str, PriorSpec]:
+        size = len(self.assets)
+        return {
+            "phi_q": KSC_PERSISTENCE,
+            "k": prior("beta", a=1.5, b=4.0, low=size + 2.0, high=500.0),
+            "Lambda": prior("inverse-wishart", df=size + 21.0, scale=20 * torch.eye(size)),
+        }
+
+    def other_law(self, params: Params, previous: Tensor | None) -> Distribution:
+        rate = torch.linalg.inv_ex(params["Lambda"])[0] * params["k"][..., None]
+        if previous is not None:
+            power = _power(unvech(previous.detach()), -params["phi_q"] / 2)[0]
+            rate = power @ rate @ power
+        return VechWishart(params["k"], rate)
+
+    def decorrelate(self, coordinates: Tensor, standardised: Tensor) -> tuple[Tensor, Tensor]:
+        inverse_root, log_det = _power(_correlation(coordinates), -0.5)
+        return (inverse_root * standardised[..., None, :]).sum(-1), log_det
+
+    def correlation_root(self, coordinates: Tensor) -> Tensor:
+        return _power(_correlation(coordinates), 0.5)[0]
+
+    def values_at(self, correlation: Tensor) -> tuple[dict[str, Any], Tensor]:
+        phi = 0.8
+        values = {"phi_q": phi, "k": 10.0 * len(self.assets) + 20, "Lambda": _power(correlation, phi - 1)[0]}
+        return values, vech(_power(correlation, -1.0)[0])
+
+
+def _correlation(state: Tensor) -> Tensor:
+    return to_correlation(torch.linalg.inv_ex(unvech(state.detach()))[0])
+
+
+def _power(matrix: Tensor, exponent: Tensor | float) -> tuple[Tensor, Tensor]:
+    """A symmetric matrix's power and log determinant; NaN, without an error, if it is not finite."""
+    finite = matrix.isfinite().all(-1).all(-1)[..., None]
+    values, vectors = torch.linalg.eigh(torch.where(finite[..., None], matrix, identity(matrix.shape[-1], matrix)))
+    logs = torch.where(finite, values.log(), torch.nan)
+    return (vectors * (exponent * logs).exp()[..., None, :]) @ vectors.mT, logs.sum(-1)
