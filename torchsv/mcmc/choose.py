@@ -12,6 +12,7 @@ from torchsv.errors import SettingsError, unknown_name
 from torchsv.mcmc.hmc import Hamiltonian
 from torchsv.mcmc.kernel import Composed, Kernel
 from torchsv.mcmc.particle_gibbs import OwnUpdate, PathUpdate
+from torchsv.mcmc.pmmh import ParticleMarginal
 from torchsv.mcmc.sites import AdaptiveSites
 from torchsv.mcmc.start import central_params
 from torchsv.smc.approximation import autoregression_of
@@ -22,14 +23,13 @@ _DEFAULT_BLOCK = 50
 def make_kernel(model: StateSpaceModel, data: Data, sampler: str = "auto", **options: Any) -> Kernel:
     """The kernel called `sampler`. Options that are None take their default.
 
-    `auto` takes HMC wherever a model has Gaussian latents and does not name another `preferred_sampler`,
-    unless an option asks for particles.
+    `auto` takes HMC wherever a model has Gaussian latents, unless an option asks for particles.
     """
     options = {key: value for key, value in options.items() if value is not None or key == "block"}
     if sampler == "auto":
-        sampler = getattr(model, "preferred_sampler", None) or _best_sampler(model, data, options)
+        sampler = _best_sampler(model, data, options)
     if sampler not in KERNELS:
-        raise SettingsError(unknown_name("sampler", sampler, ["auto", *KERNELS]))
+        raise SettingsError(unknown_name("sampler", sampler, ["auto", *KERNELS, "smc2"]))
     known = list(inspect.signature(KERNELS[sampler]).parameters)[2:]
     for option in options:
         if option not in known:
@@ -147,4 +147,4 @@ def _free(model: StateSpaceModel) -> set[str]:
     return {name for name, parameter in model.declared_parameters().items() if parameter.free}
 
 
-KERNELS: dict[str, Callable[..., Kernel]] = {"hmc": _hmc, "pgas": _pgas, "hmc+pgas": _hmc_and_pgas}
+KERNELS: dict[str, Callable[..., Kernel]] = {"hmc": _hmc, "pgas": _pgas, "hmc+pgas": _hmc_and_pgas, "pmmh": ParticleMarginal}

@@ -17,8 +17,9 @@ from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.random import seeded
 from torchsv.errors import ModelError, SettingsError
 from torchsv.smc.approximation import Sites
-from torchsv.smc.cloud import check_settings, check_weights, sample, take, weigh
+from torchsv.smc.cloud import check_settings, check_weights, sample, weigh
 from torchsv.smc.day import Day
+from torchsv.smc.genealogy import History, trace
 from torchsv.smc.proposals import Proposal
 from torchsv.smc.resampling import multinomial
 from torchsv.smc.twist import twisted_proposal
@@ -130,7 +131,7 @@ class _Sweep:
         blocks = self.blocks
         x, carry = self._opening()
         log_weights = self.path.new_zeros(self.shape)
-        history: list[tuple[Tensor, Tensor | None]] = []
+        history: History = []
         ess = []
         for step in range(blocks.steps):
             day = self._day(blocks.rows(step), x, carry)
@@ -160,7 +161,7 @@ class _Sweep:
             closing = day.prior.log_prob(self._reference(day))
             log_weights = log_weights + torch.where(blocks.within(blocks.steps, 1), closing, 0)
         ess.append(weigh(log_weights).ess)
-        moved = blocks.by_day(_trace(history, self._pick(log_weights)), self.path)
+        moved = blocks.by_day(trace(history, self._pick(log_weights)), self.path)
         return moved, blocks.by_day(torch.stack(ess, -2), self.path.new_zeros(()))[..., 0]
 
     def _day(self, rows: Tensor, x: Tensor | None, carry: Tensor | None) -> Day:
@@ -218,15 +219,6 @@ class _Sweep:
 
     def _pick(self, log_weights: Tensor) -> Tensor:
         return multinomial(log_weights.softmax(-1), 1)
-
-
-def _trace(history: list[tuple[Tensor, Tensor | None]], index: Tensor) -> Tensor:
-    """The lineage of the last step's particle `index`, `(*batch, B, steps, d)`."""
-    states = []
-    for x, ancestors in reversed(history):
-        states.append(take(x, index))
-        index = index if ancestors is None else ancestors.gather(-1, index)
-    return torch.cat(states[::-1], -2)
 
 
 def _broadcast_path(model: StateSpaceModel, params: Params, data: Data, path: Tensor) -> Tensor:

@@ -1,3 +1,6 @@
-from torchsv.models.preset import Preset
+"""Wishart autoregressive stochastic volatility."""
 
-PRESETS: dict[str, Preset] = {}
+from torchsv.models.preset import Preset
+from torchsv.models.wishart.model import WishartSV
+
+PRESETS = {"war-sv": Preset("Wishart autoregressive SV of order K", WishartSV, ("order",))}

@@ -1,0 +1,146 @@
+"""Wishart autoregressive stochastic volatility (Lin, Liu and Niu, 2012)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from torchsv.core.data import Context, Data
+from torchsv.core.distributions import LOG_2PI
+from torchsv.core.matrices import InverseWishart, cholesky, identity, log_det, solve_lower
+from torchsv.core.model import Params
+from torchsv.core.priors import PriorSpec, prior
+from torchsv.core.random import standard_normal
+from torchsv.core.returns import ReturnsModel
+from torchsv.errors import SettingsError, unknown_name
+from torchsv.models.ar1 import smooth
+from torchsv.models.laws import RootNormal, VectorLaw
+from torchsv.models.wishart.conjugate import Statistics, draw_covariance, draw_matrix
+
+_PRIOR_PERSISTENCE = 0.8
+
+
+def transformed(matrix: Tensor, columns: Tensor) -> Tensor:
+    """`matrix` times each of `columns`, `(..., K, p)`, elementwise: batched products this small are slow."""
+    terms = [matrix[..., None, :, j] * columns[..., j, None] for j in range(matrix.shape[-1])]
+    return sum(terms[1:], terms[0])
+
+
+class ColumnNormal(VectorLaw):
+    """K independent normal columns laid end to end, with means `(..., K, p)` and one covariance factor."""
+
+    has_rsample = True
+
+    def __init__(self, loc: Tensor, factor: Tensor) -> None:
+        self.loc, self.factor = loc, factor
+        super().__init__(loc.shape[-2] * loc.shape[-1], loc.shape[:-2], factor.shape[:-2])
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc.flatten(-2).expand(self._extended_shape())
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        noise = standard_normal((*self.loc.shape[-2:], *sample_shape, *self.batch_shape), self.loc)
+        return (transformed(self.factor, noise.movedim((0, 1), (-2, -1))) + self.loc).flatten(-2)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        order, size = self.loc.shape[-2:]
+        inverse = solve_lower(self.factor, identity(size, value))
+        white = transformed(inverse, value.unflatten(-1, (order, size)) - self.loc)
+        return -0.5 * (white.square().sum((-2, -1)) + order * (log_det(self.factor) + size * LOG_2PI))
+
+
+class WishartSV(ReturnsModel):
+    """`y[t] ~ N(0, Z[t] Z[t]')`, where each of the `order` columns of Z follows `z[t] = M z[t-1] + N(0, Sigma)`.
+
+    The first day's columns are `N(0, start_covariance)`, which the named priors set from the data.
+    """
+
+    start_covariance: Tensor
+
+    def __init__(self, assets: int | Sequence[str], *, order: int | None = None) -> None:
+        super().__init__(assets)
+        size = len(self.assets)
+        self.order = size + 1 if order is None else order
+        if not isinstance(self.order, int) or self.order < size:
+            raise SettingsError(f"The order K must be a whole number, at least the {size} assets, not {order}.")
+        self.register_buffer("start_covariance", identity(size, self.like))
+        labels = [f"{row},{column}" for row in self.assets for column in self.assets]
+        for name, spec in self.named_priors("default", None).items():
+            self.declare(name, spec, shape=(size, size), labels=labels)
+
+    def named_priors(self, name: str, y: Tensor | None) -> Mapping[str, PriorSpec]:
+        if name not in ("default", "lln"):
+            raise SettingsError(unknown_name("set of priors", name, ["default", "lln"]))
+        unit = torch.eye(len(self.assets), dtype=torch.float64)
+        scale = (1 - _PRIOR_PERSISTENCE**2) * (unit if y is None else self._per_column(y))
+        return {
+            "M": prior("normal", mean=_PRIOR_PERSISTENCE * unit, variance=0.25 - 0.24 * unit),
+            "Sigma": prior("inverse-wishart", df=len(unit) + 2.0, scale=scale),
+        }
+
+    def set_priors(self, priors: str | Mapping[str, Distribution | PriorSpec], y: Tensor | None = None) -> Self:
+        if y is not None and isinstance(priors, str):
+            self.start_covariance = self._per_column(y).to(self.like)
+        return super().set_priors(priors, y)
+
+    def initial(self, params: Params, context: Context) -> Distribution:
+        return ColumnNormal(self.like.new_zeros(self.order, len(self.assets)), cholesky(self.start_covariance))
+
+    def transition(self, params: Params, x: Tensor, context: Context) -> Distribution:
+        return ColumnNormal(transformed(params["M"], self.columns(x)), cholesky(params["Sigma"]))
+
+    def emission(self, params: Params, x: Tensor, context: Context) -> Distribution:
+        return RootNormal(self.columns(x).mT)
+
+    def columns(self, x: Tensor) -> Tensor:
+        return x.unflatten(-1, (self.order, len(self.assets)))
+
+    def gibbs_parameters(self, data: Data) -> set[str]:
+        declared, conjugate = self.declared_parameters(), {"M": Normal, "Sigma": InverseWishart}
+        return {
+            name
+            for name, family in conjugate.items()
+            if isinstance(declared[name].prior, family) and len(declared[name].free) == len(declared[name].names)
+        }
+
+    def gibbs_update(self, params: Params, path: Tensor, data: Data) -> dict[str, Tensor]:
+        columns, moved, own = self.columns(path), dict(params), self.gibbs_parameters(data)
+        statistics = Statistics.of(columns[:, :-1].flatten(1, 2), columns[:, 1:].flatten(1, 2))
+        if "M" in own:
+            moved["M"] = draw_matrix(*self.matrix_prior(), statistics, moved["Sigma"])
+        if "Sigma" in own:
+            law = self.covariance_prior()
+            moved["Sigma"] = draw_covariance(law.df, law.scale, statistics, moved["M"])
+        return moved
+
+    def matrix_prior(self) -> tuple[Tensor, Tensor]:
+        """The normal prior of M's rows laid end to end: its precision, and that times its mean."""
+        parameter = self.declared_parameters()["M"]
+        mean, variance = (t.expand(parameter.shape).flatten() for t in (parameter.prior.mean, parameter.prior.variance))
+        return torch.diag_embed(1 / variance), mean / variance
+
+    def covariance_prior(self) -> InverseWishart:
+        law = self.declared_parameters()["Sigma"].prior
+        assert isinstance(law, InverseWishart)
+        return law
+
+    def guess(self, data: Data) -> tuple[dict[str, Tensor], Tensor]:
+        size, y, overall = len(self.assets), data.y.nan_to_num(), self._per_column(data.y)
+        local = smooth((y[..., :, None] * y[..., None, :]).flatten(-2), 10).unflatten(-1, (size, size))
+        path = torch.nn.functional.pad(cholesky(local + 0.01 * overall), (0, self.order - size)).mT.flatten(-2)
+        return self.as_params({"M": 0.9 * identity(size, y), "Sigma": 0.19 * overall}), path
+
+    def example_params(self) -> dict[str, Tensor]:
+        unit = identity(len(self.assets), self.like)
+        return self.as_params({"M": 0.95 * unit, "Sigma": (0.06 * unit + 0.04) / self.order})
+
+    def _per_column(self, y: Tensor) -> Tensor:
+        """The mean of `y y'`, with missing returns as zero and the variances made up for it, over K."""
+        rows = y.flatten(0, -2)
+        scaled = rows.nan_to_num() / (~rows.isnan()).sum(0).to(y.dtype).sqrt()
+        return scaled.T @ scaled / self.order
