@@ -19,7 +19,7 @@ _HOMES = {
     "load": "api.loading",
     "resume": "api.fitting",
 }
-_PACKAGES = ("core", "data", "errors", "evaluation", "gft", "mcmc", "models", "report", "runs", "smc")
+_PACKAGES = ("core", "data", "errors", "evaluation", "gft", "mcmc", "models", "nn", "report", "runs", "smc")
 
 
 def __getattr__(name: str) -> Any:

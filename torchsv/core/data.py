@@ -52,7 +52,7 @@ class Data:
             raise DataError(f"The covariates have {self.covariates.shape[-2]} rows for {len(self)} days.")
         self.complete = True
         if not self.y.is_meta:
-            self.complete = not self.y.isnan().any()
+            self.complete = not self.y.isnan().any() and (self.before is None or not self.before.isnan().any())
             if self.y.isinf().any():
                 raise DataError(f"The observation of day {_first_day(self.y.isinf())} is infinite.")
             if self.covariates is not None and not self.covariates.isfinite().all():

@@ -74,8 +74,8 @@ class GibbsUpdates(Protocol):
 class Staged(Protocol):
     """A model that is estimated in two stages, the first of which fits a simpler model."""
 
-    def first_stage(self, y: Tensor) -> tuple[StateSpaceModel, Tensor] | None:
-        """The simpler model and its observations, or None if there is no first stage after all."""
+    def first_stage(self, y: Tensor) -> tuple[StateSpaceModel, Tensor]:
+        """The simpler model and its observations."""
 
     def adopt_first_stage(self, y: Tensor, params: Params, path: Tensor) -> None:
         """Take what is needed from the first stage's posterior means."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsv.core.data import Data
 from torchsv.core.model import StateSpaceModel
 from torchsv.core.returns import ReturnsModel
-from torchsv.data import align, align_realized
+from torchsv.data import BiasCorrection, align, align_realized
 from torchsv.errors import SettingsError
 
 
@@ -48,6 +48,16 @@ class Inputs:
     def data(self) -> Data:
         return Data(self.y, self.covariates)
 
+    @property
+    def assets(self) -> list[str]:
+        return list(self.returns.columns)
+
+    def followed_by(self, later: Inputs) -> Inputs:
+        """These days and then `later`, whose notices and last prices take over."""
+        names = [name for name in ("y", "covariates", "realized", "index") if getattr(self, name) is not None]
+        joined: dict[str, Any] = {name: torch.cat([getattr(self, name), getattr(later, name)]) for name in names}
+        return replace(later, returns=pd.concat([self.returns, later.returns]), units=self.units, **joined)
+
 
 def prepare_inputs(
     model: StateSpaceModel,
@@ -73,16 +83,25 @@ def prepare_inputs(
     y = _tensor(returns - means)
     notices: list[str] = []
     warnings: list[str] = []
+    corrected, correction = None, None
     if realized is not None:
-        realized, notices, warnings = align_realized(realized, returns)
-        realized = _tensor(realized)
+        corrected, notices, warnings = align_realized(realized, returns)
+        realized = _tensor(corrected)
+        if isinstance(model, ReturnsModel) and model.bias_correction:
+            correction = like.correction if like else _estimate_correction(corrected, returns)
+            assert correction is not None
+            corrected = BiasCorrection(**{name: part.numpy() for name, part in correction.items()}).apply(corrected)
     if index is not None:
-        index = _tensor(align(index, returns.index, "index"))
+        index = _tensor(align(index, returns.index, "index returns", allow_missing=True))
     if covariates is not None:
         covariates = _tensor(align(covariates, returns.index, "covariates"))
     if isinstance(model, ReturnsModel):
-        y = model.observations(y, realized, index)
-    return Inputs(returns, means, y, covariates, realized, index, notices=notices, warnings=warnings)
+        y = model.observations(y, None if corrected is None else _tensor(corrected), index)
+    return Inputs(returns, means, y, covariates, realized, index, correction, notices=notices, warnings=warnings)
+
+
+def _estimate_correction(realized: np.ndarray, returns: pd.DataFrame) -> dict[str, Tensor]:
+    return {name: _tensor(part) for name, part in vars(BiasCorrection.estimate(realized, returns)).items()}
 
 
 def model_name(model: StateSpaceModel) -> str:

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import os
 import pickle
+import signal
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Self
 
+import cloudpickle
 import torch
 
 from torchsv.core.random import derive_seed, seeded
 from torchsv.errors import RunError, SettingsError
+from torchsv.runs.memory import keep_freed_memory
 from torchsv.runs.results import ResultStore
-
-__all__ = ["run_jobs"]
 
 _CONNECT_SECONDS = 30
 _ONE_AT_A_TIME = threading.Lock()
@@ -69,8 +70,10 @@ class Workers:
             raise SettingsError(f"processes must be at least 1, but is {processes}.")
         self._client = None if scheduler is None else _connect(scheduler)
         self._pool = None
-        if scheduler is None and processes > 1:  # a forked process can hang in OpenMP or CUDA
-            self._pool = futures.ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
+        if scheduler is None and processes > 1:
+            from loky import get_reusable_executor  # it neither forks nor runs the user's script again
+
+            self._pool = get_reusable_executor(processes, timeout=60, initializer=_serve, initargs=(os.getpid(),))
 
     def __enter__(self) -> Self:
         return self
@@ -78,10 +81,8 @@ class Workers:
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         if self._client is not None:
             self._client.close()
-        if self._pool is not None:
-            for process in list(self._pool._processes.values()) if failure else ():
-                process.terminate()
-            self._pool.shutdown(cancel_futures=True)
+        if self._pool is not None and failure:
+            self._pool.shutdown(kill_workers=True)
 
     def run(
         self, function: Callable[[Any], Any], jobs: dict[int, Any], *, seed: int, threads: int | None
@@ -99,34 +100,27 @@ class Workers:
         self, function: Callable[[Any], Any], jobs: dict[int, Any], seed: int, threads: int
     ) -> Iterator[tuple[int, Any]]:
         assert self._pool is not None
+        packed = {i: _pack(function, job, derive_seed(seed, i), threads) for i, job in jobs.items()}
         try:
-            packed = {i: pickle.dumps((function, job, derive_seed(seed, i), threads)) for i, job in jobs.items()}
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise SettingsError(f"A job cannot be sent to another process: {error}.") from error
-        try:
-            pending = {self._pool.submit(_run_in_process, job): i for i, job in packed.items()}
+            pending = {self._pool.submit(_run_packed, job, i): i for i, job in packed.items()}
             for future in futures.as_completed(pending):
                 yield pending[future], pickle.loads(future.result())
         except futures.BrokenExecutor as error:
-            raise RunError(
-                "A worker process ended early. It may have run out of memory; or the script lacks "
-                '`if __name__ == "__main__":`, or the model is defined where a new process cannot import it.'
-            ) from error
+            raise RunError("A worker process ended early. It may have run out of memory.") from error
 
     def _on_cluster(
         self, function: Callable[[Any], Any], jobs: dict[int, Any], seed: int, threads: int
     ) -> Iterator[tuple[int, Any]]:
-        import cloudpickle
         import distributed
 
         assert self._client is not None
         pending = {}
         for position, job in jobs.items():
-            packed = cloudpickle.dumps((function, job, derive_seed(seed, position), threads))
+            packed = _pack(function, job, derive_seed(seed, position), threads)
             pending[self._client.submit(_run_on_worker, packed, pure=False)] = position
         try:
             for future in distributed.as_completed(list(pending)):
-                yield pending.pop(future), cloudpickle.loads(future.result())
+                yield pending.pop(future), pickle.loads(future.result())
         except (distributed.KilledWorker, futures.CancelledError) as error:
             raise RunError(f"The cluster could not finish a job: {error}") from error
 
@@ -141,10 +135,6 @@ def using_threads(count: int | None) -> Iterator[None]:
     finally:
         if torch.get_num_threads() != before:
             torch.set_num_threads(before)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _connect(address: str) -> Any:
@@ -164,23 +154,37 @@ def _run(function: Callable[[Any], Any], job: Any, seed: int, threads: int | Non
         return function(job)
 
 
-def _run_in_process(packed: bytes) -> bytes:
-    # Jobs travel as bytes, since torch would otherwise open a shared-memory file for every tensor.
+def _pack(*call: Any) -> bytes:
+    """Jobs travel as bytes, since torch would otherwise open a shared-memory file for every tensor."""
+    try:
+        return cloudpickle.dumps(call)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise SettingsError(f"A job cannot be sent to another process: {error}.") from error
+
+
+def _run_packed(packed: bytes, rank: int) -> bytes:
     if torch.cuda.is_available():
-        torch.cuda.set_device(multiprocessing.current_process()._identity[-1] % torch.cuda.device_count())
-    return pickle.dumps(_run(*pickle.loads(packed)))
+        torch.cuda.set_device(rank % torch.cuda.device_count())
+    return cloudpickle.dumps(_run(*pickle.loads(packed)))
 
 
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
 
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    keep_freed_memory()
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _run_on_worker(packed: bytes) -> bytes:
-    import cloudpickle
-
     with _ONE_AT_A_TIME:  # torch's generator is global to the process, whatever the worker's threads
-        if torch.cuda.is_available():
-            torch.cuda.set_device(_rank_on_host() % torch.cuda.device_count())
-        return cloudpickle.dumps(_run(*cloudpickle.loads(packed)))
+        return _run_packed(packed, _rank_on_host() if torch.cuda.is_available() else 0)
 
 
 def _rank_on_host() -> int:

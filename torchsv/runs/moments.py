@@ -12,7 +12,7 @@ from torchsv.core.distributions import unvalidated
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.returns import ReturnsModel, return_moments
 
-_MATRIX_ELEMENTS = 1_000_000
+_MATRIX_ELEMENTS = 300_000
 
 
 def series_count(model: StateSpaceModel, data: Data) -> int:

@@ -17,7 +17,7 @@ _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 @dataclass(frozen=True)
 class Settings:
-    """`options` go to the sampler. The chains run as `jobs` batches, each on `threads` threads."""
+    """`options` go to the sampler. The chains run as `jobs` batches, which share `threads` cores."""
 
     chains: int = 4
     warmup: int = 500
@@ -44,6 +44,10 @@ class Settings:
     @property
     def torch_dtype(self) -> torch.dtype:
         return _DTYPES[self.dtype]
+
+    @property
+    def processes(self) -> int:
+        return min(self.jobs, self.threads)
 
     def job_chains(self, job: int) -> range:
         return range(job * self.chains // self.jobs, (job + 1) * self.chains // self.jobs)

@@ -55,7 +55,7 @@ class FactorSV(ReturnsModel):
         count = len(self.indices) or (1 if factors is None else factors)
         self.factors = factor_names(count, len(self.indices) or len(self.assets) - 1)
         self.leverage, self.realized, self.bias_correction = leverage, realized, realized and bias_correction
-        self.takes = ("index", "realized") if realized else ("index",)
+        self.takes = ("index",) * bool(self.indices) + ("realized",) * realized
         priors = self.named_priors("default", None)
         H.declare(self, self.assets)
         F.declare(self, self.factors)

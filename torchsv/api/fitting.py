@@ -1,0 +1,159 @@
+"""Fit a model, and go on with a stored fit."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchsv.api.progress import announce, progress_bar
+from torchsv.api.result import Fit
+from torchsv.core.model import StateSpaceModel
+from torchsv.core.returns import ReturnsModel
+from torchsv.data import Returns, as_table, check_returns
+from torchsv.errors import ModelError, RunError, SettingsError, TorchsvWarning
+from torchsv.report.dashboard import Dashboard
+from torchsv.runs import directory, populations
+from torchsv.runs.inputs import Inputs
+from torchsv.runs.recipe import Priors, Recipe
+from torchsv.runs.run import ModelRecord
+from torchsv.runs.sampling import Round, Sampler, default_jobs
+from torchsv.runs.settings import Settings, usable_device
+from torchsv.runs.stages import run_first_stage
+from torchsv.runs.storage import locked
+
+
+def fit(
+    model: str | StateSpaceModel,
+    returns: Any,
+    *,
+    realized: Any = None,
+    index: Any = None,
+    covariates: Any = None,
+    options: Mapping[str, Any] | None = None,
+    priors: Priors = None,
+    fix: Mapping[str, Any] | None = None,
+    demean: bool | None = None,
+    sampler: str = "auto",
+    particles: int | None = None,
+    sampler_options: Mapping[str, Any] | None = None,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+    dtype: str | torch.dtype = torch.float64,
+    threads: int | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Fit:
+    """Draw from the posterior of a model, given by name or as an object, of which a copy is used.
+
+    Args:
+        returns: A DataFrame, Series, array or tensor with days in rows, or what `data.read_returns` gives.
+        realized: Realized covariances: a table with ROW_COL columns, or a `(T, p, p)` array.
+        options: Those of a named model, such as `groups`, `factors` or `order`.
+        priors: The name of a set, a TOML file, or a mapping from parameters to priors.
+        fix: Values for parameters or their elements, as in `{"mu": 0}`.
+        demean: Whether to remove each series' mean. By default the model decides.
+        sampler: "auto", "hmc", "pgas", "hmc+pgas", "pmmh" or "smc2". `sampler_options` tune it.
+        threads: The cores to use; by default as many as torch does.
+        jobs: The batches in which the chains run, each in a process or on a worker of the Dask `scheduler`.
+        out: A folder for the run, its checkpoints and its TensorBoard events.
+        progress: Show what is decided, and a progress bar. By default only on a terminal.
+    """
+    given = returns if isinstance(returns, Returns) else Returns(as_table(returns))
+    found = check_returns(given.table) if isinstance(model, str | ReturnsModel) else []
+    recipe = Recipe(model, dict(options or {}), priors, fix or {}, demean)
+    built, inputs = recipe.prepare(given.table, realized=realized, index=index, covariates=covariates)
+    notes: dict[str, Any] = {"notices": given.notices + inputs.notices, "warnings": given.warnings + found + inputs.warnings}
+    inputs = replace(inputs, units=given.units, last_prices=given.last_prices, **notes)
+    tuning = dict(sampler_options or {}) | ({} if particles is None else {"particles": particles})
+    place = str(device if scheduler else usable_device(device))
+    settings = Settings(chains, warmup, draws, seed, sampler, tuning, device=place, dtype=str(dtype).removeprefix("torch."))
+    settings = replace(
+        settings,
+        jobs=default_jobs(built, inputs.data, chains, place) if jobs is None else jobs,
+        threads=settings.threads if threads is None else threads,
+    )
+    how = populations.DESCRIPTION if sampler == "smc2" else Sampler(built, inputs.y, inputs.covariates, settings).check()
+    with ExitStack() as stack:
+        folder = None if out is None else Path(out)
+        if folder is not None:
+            stack.enter_context(locked(folder))
+            directory.claim(folder, overwrite=overwrite)
+        announce([*inputs.notices, f"Sampler: {how}."], progress)
+        _warn(inputs.warnings)
+        run_first_stage(built, recipe, inputs, settings)
+        if folder is not None:
+            directory.write_start(folder, built, inputs, settings)
+        return _sample(built, inputs, settings, folder, scheduler, progress)
+
+
+def resume(
+    path: str | Path,
+    *,
+    draws: int | None = None,
+    model: StateSpaceModel | None = None,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Finish an interrupted run, or extend one to `draws` in all. The draws are those of an unbroken run."""
+    folder = Path(path)
+    directory.read_start(folder, None)  # so that no lock is left in a folder that is not a run
+    with locked(folder):
+        status, record, settings, inputs, model = directory.read_start(folder, copy.deepcopy(model))
+        if model is None:
+            raise ModelError(f"{record.name} is your own model. Hand it over: torchsv.resume(path, model=...).")
+        if draws is not None and draws < settings.draws:
+            raise SettingsError(f"The run is set for {settings.draws} draws, and cannot be cut to {draws}.")
+        if status == "finished" and draws in (None, settings.draws):
+            return Fit(**directory.read_run(folder, model))
+        if status == "finished" and not (folder / "checkpoint.pt").exists():
+            raise RunError(f"{folder} has no checkpoint, as after an update or SMC squared, so it cannot be extended.")
+        settings = replace(settings, draws=draws or settings.draws)
+        directory.write_manifest(folder, record, settings, {"status": "running"})
+        return _sample(model, inputs, settings, folder, scheduler, progress)
+
+
+def _sample(
+    model: StateSpaceModel,
+    inputs: Inputs,
+    settings: Settings,
+    folder: Path | None,
+    scheduler: str | None,
+    progress: bool | None,
+) -> Fit:
+    sampler, record = Sampler(model, inputs.y, inputs.covariates, settings), ModelRecord.of(model)
+    if settings.sampler == "smc2":
+        posterior = populations.run_populations(sampler, scheduler)
+    else:
+        with ExitStack() as stack:
+            observers: list[Callable[[Round], object]] = []
+            saved = []
+            if folder is not None:
+                checkpoints = directory.Checkpoints(folder)
+                saved = checkpoints.read()
+                stack.callback(checkpoints.flush)
+                observers += [checkpoints, stack.enter_context(Dashboard(folder / "tensorboard", record, inputs, settings))]
+            observers += stack.enter_context(progress_bar(settings, progress))
+            posterior = sampler.run(saved, observers, scheduler)[0]
+    result = Fit(record, inputs, settings, posterior, model, path=folder)
+    if folder is not None:
+        directory.write_results(folder, result)
+    _warn(result.warnings)
+    return result
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, TorchsvWarning, stacklevel=3)

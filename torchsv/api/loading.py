@@ -1,0 +1,13 @@
+"""Open a stored run."""
+
+import copy
+from pathlib import Path
+
+from torchsv.api.result import Fit
+from torchsv.core.model import StateSpaceModel
+from torchsv.runs.directory import read_run
+
+
+def load(path: str | Path, *, model: StateSpaceModel | None = None) -> Fit:
+    """Draws and summaries always open. To compute with a model of your own, hand it over as `model`."""
+    return Fit(**read_run(Path(path), None if model is None else copy.deepcopy(model).cpu().double()))

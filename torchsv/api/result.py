@@ -1,0 +1,147 @@
+"""What `fit` and `load` return."""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchsv.data import write_csv
+from torchsv.errors import TorchsvWarning
+from torchsv.evaluation import paths
+from torchsv.evaluation.forecast import Forecast, forecast
+from torchsv.evaluation.tables import matrix_table, vector_table
+from torchsv.evaluation.updating import carry_forward
+from torchsv.report import text
+from torchsv.runs import directory
+from torchsv.runs.run import Run
+from torchsv.runs.storage import locked
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Run):
+    """A posterior, with the data and settings that it came from.
+
+    Paths are posterior means of the returns' own moments, per period. Their `kind` is "smoothed", which uses
+    all days and so looks ahead; "filtered", which uses the days up to each; or "predicted", the days before it.
+    """
+
+    def draws(self) -> pd.DataFrame:
+        """One row for each chain and draw, and one column for each parameter that is not fixed."""
+        shape = range(self.posterior.chains), range(self.posterior.draws)
+        columns = {name: value.flatten().numpy() for name, value in self.record.columns(self.posterior.params, 2).items()}
+        return pd.DataFrame(columns, index=pd.MultiIndex.from_product(shape, names=["chain", "draw"]))
+
+    def volatility(self, kind: str = "smoothed") -> pd.DataFrame:
+        """Standard deviations, by day and asset."""
+        return vector_table(self._moment("volatility", kind), self.inputs.returns.index, self.inputs.assets)
+
+    def correlation(self, kind: str = "smoothed") -> pd.DataFrame:
+        """One matrix a day, as pandas lays them out: rows are (day, asset), so `.loc[day]` is a matrix."""
+        return matrix_table(self._moment("correlation", kind), self.inputs.returns.index, self.inputs.assets)
+
+    def covariance(self, kind: str = "smoothed") -> pd.DataFrame:
+        """Laid out as `correlation`."""
+        return matrix_table(self._moment("covariance", kind), self.inputs.returns.index, self.inputs.assets)
+
+    def bands(self, what: str = "volatility", level: float = 0.9) -> pd.DataFrame:
+        """The smoothed "volatility" or "correlation" of the fitted days, with columns (mean|lower|upper, series)."""
+        return paths.bands(self, what, level)
+
+    def forecast(self, horizon: int = 1, *, paths: int = 10_000, covariates: Any = None, seed: int = 0) -> Forecast:
+        """Simulate the next days, with the uncertainty of the parameters. `covariates` are those days' rows."""
+        return forecast(self, horizon, paths, covariates, seed)
+
+    def update(
+        self,
+        returns: Any,
+        *,
+        realized: Any = None,
+        index: Any = None,
+        covariates: Any = None,
+        seed: int = 0,
+        out: str | Path | None = None,
+        overwrite: bool = False,
+    ) -> Fit:
+        """This fit carried over new days by filtering, without a refit. Days that it has seen must be unchanged."""
+        inputs, carried = carry_forward(self, returns, {"realized": realized, "index": index, "covariates": covariates}, seed)
+        updated = Fit(self.record, inputs, self.settings, self.posterior, self.model, carried)
+        for message in inputs.warnings:
+            warnings.warn(message, TorchsvWarning, stacklevel=2)
+        if out is not None:
+            updated.save(out, overwrite=overwrite)
+        return updated
+
+    def save(self, out: str | Path, *, overwrite: bool = False) -> None:
+        """Store the fit, for `torchsv.load`. Only a fit that ran with `out` has the checkpoint to be extended."""
+        model, folder = self.model, Path(out)
+        with locked(folder):
+            directory.claim(folder, overwrite=overwrite)
+            directory.write_start(folder, model, self.inputs, self.settings, resumable=False)
+            directory.write_results(folder, self)
+        self.path = folder
+
+    def plot(self, what: str = "volatility") -> Figure:
+        """One of "volatility", "correlation", "heatmap", "traces", "autocorrelation", "priors" or "residuals"."""
+        from torchsv.report.plots import plot
+
+        return plot(self, what)
+
+    def report(self, out: str | Path) -> Path:
+        """Write one self-contained HTML page."""
+        from torchsv.report.pages import fit_page
+
+        return fit_page(self, Path(out))
+
+    def to_csv(self, folder: str | Path) -> None:
+        """Write summary.csv, draws.csv, volatility.csv and, for several assets, correlation.csv."""
+        tables = {"summary": self.summary(), "draws": self.draws(), "volatility": self.volatility()}
+        if len(self.inputs.assets) > 1:
+            tables["correlation"] = self.correlation()
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        for name, table in tables.items():
+            write_csv(table, Path(folder) / f"{name}.csv")
+
+    def to_arviz(self) -> Any:
+        """The draws and the sampler's statistics, as ArviZ's `InferenceData` (or `DataTree`, from ArviZ 1)."""
+        import arviz
+
+        draws, coords, dims = {}, {}, {}
+        for name, parameter in self.record.parameters.items():
+            values = self.posterior.params[name].numpy()
+            if parameter["free"] and values.ndim > 2:
+                dims[name] = [f"{name}_dim"]
+                coords[f"{name}_dim"] = [parameter["names"][i][len(name) + 1 : -1] for i in parameter["free"]]
+                draws[name] = values.reshape(*values.shape[:2], -1)[..., parameter["free"]]
+            elif parameter["free"]:
+                draws[name] = values
+        statistics: dict[str, np.ndarray] = {name: value.numpy() for name, value in self.posterior.info.items()}
+        if "divergent" in statistics:
+            statistics["diverging"] = statistics.pop("divergent") > 0
+        groups = {"posterior": draws} | ({"sample_stats": statistics} if statistics else {})
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, coords=coords, dims=dims)
+        return arviz.from_dict(groups, coords=coords, dims=dims)
+
+    def __repr__(self) -> str:
+        return text.fit_text(self)
+
+    def _repr_html_(self) -> str:
+        return text.fit_html(self)
+
+    def _moment(self, name: str, kind: str) -> Tensor:
+        if name not in self._paths.setdefault(kind, {}):
+            for found, moments in paths.daily_moments(self, kind, matrices=name != "volatility").items():
+                self._paths[found] = moments | self._paths.get(found, {})
+        return self._paths[kind][name]
+
+    @cached_property
+    def _paths(self) -> dict[str, dict[str, Tensor]]:
+        return {}

@@ -1,0 +1,56 @@
+"""Building blocks of figures. They use no global state of matplotlib, and show users' text as it is."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+WIDTH = 10.0
+
+
+def panels(titles: Sequence[str], columns: int, height: float) -> tuple[Figure, list[Any]]:
+    """A grid with one titled panel for each of `titles`."""
+    columns = max(1, min(columns, len(titles)))
+    rows = -(-len(titles) // columns)
+    figure = Figure(figsize=(WIDTH if columns > 1 or height > 2.5 else WIDTH / 2, 0.3 + rows * height), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]
+    for axis, title in zip(axes, titles, strict=True):
+        axis.set_title(title, fontsize=9, loc="left", parse_math=False)
+        axis.tick_params(labelsize=8)
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def date_axis(axis: Any, index: pd.Index) -> None:
+    if isinstance(index, pd.DatetimeIndex):
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        axis.xaxis.set_major_locator(locator)
+        axis.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    axis.margins(x=0)
+
+
+def lines(table: pd.DataFrame, title: str) -> Figure:
+    figure, (axis,) = panels([title], 1, 3.4)
+    drawn = axis.plot(table.index, table.to_numpy(), linewidth=0.9)
+    plain(axis.legend(drawn, list(table.columns), fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)))
+    date_axis(axis, table.index)
+    return figure
+
+
+def plain(artist: Any) -> None:
+    """Keep a dollar sign in a name from starting a formula."""
+    for text in artist.findobj(Text):
+        text.set_parse_math(False)
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
+        figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()

@@ -1,0 +1,61 @@
+"""A fit in words and tables, for a terminal or a notebook."""
+
+from html import escape
+
+import pandas as pd
+
+from torchsv.data.options import count, day_text
+from torchsv.runs.run import Run
+from torchsv.runs.summary import sampler_figures
+
+_MOST_ROWS = 120
+_FORMATS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}", "inefficiency": "{:.1f}", "geweke": "{:.1f}", "mcse": "{:.2g}"}
+
+
+def verdict(run: Run) -> str:
+    if not run.converged:
+        return "Not converged."
+    summary = run.summary()
+    if summary.empty:
+        return "Every parameter is fixed."
+    return f"Converged: the largest R-hat is {summary['r_hat'].max():.3f}, and the smallest ESS {summary['ess_bulk'].min():.0f}."
+
+
+def facts(run: Run) -> list[str]:
+    posterior, days, figures = run.posterior, run.inputs.returns.index, sampler_figures(run.posterior)
+    lines = [
+        f"{run.record.name} on {len(run.inputs.assets)} series and {len(days)} days, {day_text(days[0])} to {day_text(days[-1])}.",
+        f"{count(posterior.chains, 'chain')} of {posterior.draws} draws by {posterior.description}, "
+        f"in {posterior.warmup_seconds + posterior.sampling_seconds:.0f} seconds.",
+    ]
+    if "update_rate" in figures:
+        lines.append(f"A sweep moves {figures['update_rate']:.0%} of the days.")
+    if "divergent" in figures:
+        lines.append(f"Divergent trajectories: {figures['divergent']}.")
+    if posterior.log_evidence is not None:
+        lines.append(f"Log evidence by population: {', '.join(f'{value:.2f}' for value in posterior.log_evidence)}.")
+    if run.carried is not None:
+        lines.append(f"The draws are those of the first {run.fitted_days} days; later ones were added by filtering.")
+    return lines
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """Numbers as short text, and nothing where there is no number."""
+
+    def cell(value: object, column: object) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        general = "{:.2f}" if 100 <= abs(value) < 1e9 else "{:.4g}"
+        return "" if pd.isna(value) else _FORMATS.get(str(column), general).format(value)
+
+    return pd.DataFrame({name: [cell(v, name) for v in table[name].tolist()] for name in table}, index=table.index)
+
+
+def fit_text(run: Run) -> str:
+    table = formatted(run.summary()).to_string(max_rows=_MOST_ROWS, index_names=False)
+    return "\n".join([*facts(run), "", table, "", verdict(run), *run.warnings])
+
+
+def fit_html(run: Run) -> str:
+    lines = "".join(f"<p>{escape(line)}</p>" for line in (*run.warnings, *facts(run)))
+    return f"<p><b>{escape(verdict(run))}</b></p>{lines}{formatted(run.summary()).to_html(max_rows=_MOST_ROWS)}"

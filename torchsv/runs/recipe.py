@@ -1,0 +1,83 @@
+"""From a model's name, priors and fixed values to the model as it is fitted to some data."""
+
+from __future__ import annotations
+
+import copy
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from torch import Tensor
+
+from torchsv.core.model import StateSpaceModel
+from torchsv.core.returns import ReturnsModel
+from torchsv.data import as_table
+from torchsv.errors import DataError, SettingsError
+from torchsv.models.registry import build, presets
+from torchsv.runs.inputs import Inputs, prepare_inputs
+
+Priors = str | Path | Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A named model takes the default priors unless told otherwise; a model object keeps its own."""
+
+    model: str | StateSpaceModel
+    options: dict[str, Any] = field(default_factory=dict)
+    priors: Priors = None
+    fix: Mapping[str, Any] = field(default_factory=dict)
+    demean: bool | None = None
+
+    def prepare(self, returns: pd.DataFrame, **series: Any) -> tuple[StateSpaceModel, Inputs]:
+        """A new model, and its data. `series` are `realized`, `index` and `covariates`."""
+        model = self.build(list(returns.columns), series.get("index"))
+        if isinstance(model, ReturnsModel) and set(model.assets) == set(returns.columns):
+            returns = returns[model.assets]
+        inputs = prepare_inputs(model, returns, demean=self.demean, **series)
+        return self.configure(model, inputs.y), inputs
+
+    def build(self, assets: list[str], index: Any = None) -> StateSpaceModel:
+        if isinstance(self.model, str):
+            options = dict(self.options)
+            if index is not None and self.model in presets() and "indices" in presets()[self.model].options:
+                options["indices"] = list(as_table(index).columns)
+            return build(self.model, assets, **options)
+        if not isinstance(self.model, StateSpaceModel):
+            raise SettingsError(f"The model must be a name or a StateSpaceModel, not {self.model!r}.")
+        if self.options:
+            raise SettingsError("Options go with a model's name. A model object is already built.")
+        if isinstance(self.model, ReturnsModel) and len(self.model.assets) != len(assets):
+            raise DataError(f"The model is for {len(self.model.assets)} assets, and the data have {len(assets)}.")
+        return copy.deepcopy(self.model).cpu().double()
+
+    def configure(self, model: StateSpaceModel, y: Tensor, *, strict: bool = True) -> StateSpaceModel:
+        """Without `strict`, priors and values for parameters that the model lacks are passed over."""
+        base, own = _read_priors(self.priors)
+        if base is not None or isinstance(self.model, str):
+            model.set_priors(base or "default", y)
+
+        def applicable(values: Mapping[str, Any]) -> dict[str, Any]:
+            return {k: v for k, v in values.items() if strict or k.split("[")[0] in model.declared}
+
+        return model.set_priors(applicable(own)).fix(applicable(self.fix))
+
+
+def _read_priors(priors: Priors) -> tuple[str | None, dict[str, Any]]:
+    """The named set to start from, and the priors that replace some of it."""
+    if priors is None or (isinstance(priors, str) and not priors.lower().endswith(".toml")):
+        return priors, {}
+    if not isinstance(priors, Mapping):
+        try:
+            priors = tomllib.loads(Path(priors).read_text("utf-8-sig"))
+        except (OSError, ValueError) as error:
+            raise SettingsError(f"Could not read the priors in {priors}: {error}.") from error
+    own = dict(priors)
+    base = own.pop("base", None)
+    for name, value in own.items():
+        if not isinstance(value, Mapping) and not hasattr(value, "log_prob"):
+            raise SettingsError(f"The prior of {name} must be a table with a family, or a distribution.")
+    return base, own

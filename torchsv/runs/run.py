@@ -1,0 +1,98 @@
+"""A finished fit: what was fitted, to what, how, and what came of it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchsv.core.model import StateSpaceModel
+from torchsv.core.returns import ReturnsModel
+from torchsv.errors import ModelError
+from torchsv.runs.inputs import Inputs, model_name
+from torchsv.runs.posterior import Posterior
+from torchsv.runs.sampling import placed
+from torchsv.runs.settings import Settings
+from torchsv.runs.summary import doubts, summarise
+
+
+@dataclass(frozen=True)
+class ModelRecord:
+    """A model as plain data. `parameters` gives each one's element `names`, `free` positions and `prior`."""
+
+    name: str
+    built_in: bool
+    assets: list[str]
+    options: dict[str, Any]
+    parameters: dict[str, dict[str, Any]]
+
+    @classmethod
+    def of(cls, model: StateSpaceModel) -> ModelRecord:
+        declared = model.declared_parameters().items()
+        parameters = {name: {"names": p.names, "free": p.free, "prior": p.spec} for name, p in declared}
+        if isinstance(model, ReturnsModel) and model.name is not None:
+            return cls(model.name, True, model.assets, model.options, parameters)
+        return cls(model_name(model), False, [], {}, parameters)
+
+    def columns(self, params: Mapping[str, Tensor], batch_dims: int) -> dict[str, Tensor]:
+        """The values of each free element, by its name."""
+        columns = {}
+        for name, parameter in self.parameters.items():
+            flat = params[name].reshape(*params[name].shape[:batch_dims], -1)
+            columns |= {parameter["names"][index]: flat[..., index] for index in parameter["free"]}
+        return columns
+
+
+@dataclass(eq=False, repr=False)
+class Run:
+    """`carried` is set once the fit has been taken forward over new days: see `evaluation.updating`."""
+
+    record: ModelRecord
+    inputs: Inputs
+    settings: Settings
+    posterior: Posterior
+    _model: StateSpaceModel | None
+    carried: dict[str, Any] | None = None
+    path: Path | None = None
+
+    @property
+    def model(self) -> StateSpaceModel:
+        """The model as fitted, with its priors resolved; in float64 on the CPU."""
+        if self._model is None:
+            raise ModelError(
+                f"The model {self.record.name} of this run is your own, or has priors written as code, and a run "
+                "stores no code. Hand it over: torchsv.load(path, model=your_model)."
+            )
+        return self._model
+
+    @property
+    def fitted_days(self) -> int:
+        return self.posterior.final_path.shape[-2]
+
+    def working_model(self) -> StateSpaceModel:
+        """A copy to compute with: on the run's device, or on the CPU where that is absent."""
+        absent = self.settings.device != "cpu" and not torch.cuda.is_available()
+        return placed(self.model, Settings(dtype=self.settings.dtype) if absent else self.settings)
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each parameter that is not fixed."""
+        return self._summary.copy()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the draws should not be trusted yet, in plain words. Empty when the chains have converged."""
+        return doubts(self._summary, self.posterior)
+
+    @property
+    def converged(self) -> bool:
+        return not self.warnings
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return summarise(self.record.columns(self.posterior.params, 2))
