@@ -5,6 +5,7 @@ from difflib import get_close_matches
 
 __all__ = [
     "ConvergenceError",
+    "ConvergenceWarning",
     "DataError",
     "DegenerateWeightsError",
     "ModelError",
@@ -45,6 +46,10 @@ class RunError(TorchsvError):
 
 class TorchsvWarning(UserWarning):
     """A result that may not be what the user expects."""
+
+
+class ConvergenceWarning(TorchsvWarning):
+    """Chains that have not converged."""
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:

@@ -37,7 +37,18 @@ def applicable(name):
     return ["twisted-whole" if name.startswith(("ma", "fm")) else "twisted", "hmc"]
 
 
-GAPPY = ("svl", "msv-gft", "msvx-gft", "msvlt-gft", "rmsvl-gft", "msvl-chol", "msvl-dcc", "msvl-gft-block", "fmrsv", "war-sv")
+GAPPY = (
+    "svl",
+    "msv-gft",
+    "msvx-gft",
+    "msvlt-gft",
+    "rmsvl-gft",
+    "msvl-chol",
+    "msvl-dcc",
+    "msvl-gft-block",
+    "fmrsv",
+    "war-sv",
+)
 SLOW = [
     *[(name, kernel, False) for name in CASES for kernel in applicable(name)],
     *[(name, kernel, True) for name in GAPPY for kernel in applicable(name)],

@@ -17,7 +17,7 @@ from torchsv.api.result import Fit
 from torchsv.core.model import StateSpaceModel
 from torchsv.core.returns import ReturnsModel
 from torchsv.data import Returns, as_table, check_returns
-from torchsv.errors import ModelError, RunError, SettingsError, TorchsvWarning
+from torchsv.errors import ConvergenceWarning, ModelError, RunError, SettingsError, TorchsvWarning
 from torchsv.report.dashboard import Dashboard
 from torchsv.runs import directory, populations
 from torchsv.runs.inputs import Inputs
@@ -75,24 +75,33 @@ def fit(
     found = check_returns(given.table) if isinstance(model, str | ReturnsModel) else []
     recipe = Recipe(model, dict(options or {}), priors, fix or {}, demean)
     built, inputs = recipe.prepare(given.table, realized=realized, index=index, covariates=covariates)
-    notes: dict[str, Any] = {"notices": given.notices + inputs.notices, "warnings": given.warnings + found + inputs.warnings}
+    notes: dict[str, Any] = {
+        "notices": given.notices + inputs.notices,
+        "warnings": given.warnings + found + inputs.warnings,
+    }
     inputs = replace(inputs, units=given.units, last_prices=given.last_prices, **notes)
     tuning = dict(sampler_options or {}) | ({} if particles is None else {"particles": particles})
     place = str(device if scheduler else usable_device(device))
-    settings = Settings(chains, warmup, draws, seed, sampler, tuning, device=place, dtype=str(dtype).removeprefix("torch."))
+    settings = Settings(
+        chains, warmup, draws, seed, sampler, tuning, device=place, dtype=str(dtype).removeprefix("torch.")
+    )
     settings = replace(
         settings,
         jobs=default_jobs(built, inputs.data, chains, place) if jobs is None else jobs,
         threads=settings.threads if threads is None else threads,
     )
-    how = populations.DESCRIPTION if sampler == "smc2" else Sampler(built, inputs.y, inputs.covariates, settings).check()
+    how = (
+        populations.DESCRIPTION
+        if sampler == "smc2"
+        else Sampler(built, inputs.y, inputs.covariates, settings).check()
+    )
     with ExitStack() as stack:
         folder = None if out is None else Path(out)
         if folder is not None:
             stack.enter_context(locked(folder))
             directory.claim(folder, overwrite=overwrite)
         announce([*inputs.notices, f"Sampler: {how}."], progress)
-        _warn(inputs.warnings)
+        _warn(inputs.warnings, TorchsvWarning)
         run_first_stage(built, recipe, inputs, settings)
         if folder is not None:
             directory.write_start(folder, built, inputs, settings)
@@ -113,13 +122,17 @@ def resume(
     with locked(folder):
         status, record, settings, inputs, model = directory.read_start(folder, copy.deepcopy(model))
         if model is None:
-            raise ModelError(f"{record.name} is your own model. Hand it over: torchsv.resume(path, model=...).")
+            raise ModelError(
+                f"{record.name} is your own model. Hand it over: torchsv.resume(path, model=...)."
+            )
         if draws is not None and draws < settings.draws:
             raise SettingsError(f"The run is set for {settings.draws} draws, and cannot be cut to {draws}.")
         if status == "finished" and draws in (None, settings.draws):
             return Fit(**directory.read_run(folder, model))
         if status == "finished" and not (folder / "checkpoint.pt").exists():
-            raise RunError(f"{folder} has no checkpoint, as after an update or SMC squared, so it cannot be extended.")
+            raise RunError(
+                f"{folder} has no checkpoint, as after an update or SMC squared, so it cannot be extended."
+            )
         settings = replace(settings, draws=draws or settings.draws)
         directory.write_manifest(folder, record, settings, {"status": "running"})
         return _sample(model, inputs, settings, folder, scheduler, progress)
@@ -144,16 +157,19 @@ def _sample(
                 checkpoints = directory.Checkpoints(folder)
                 saved = checkpoints.read()
                 stack.callback(checkpoints.flush)
-                observers += [checkpoints, stack.enter_context(Dashboard(folder / "tensorboard", record, inputs, settings))]
+                observers += [
+                    checkpoints,
+                    stack.enter_context(Dashboard(folder / "tensorboard", record, inputs, settings)),
+                ]
             observers += stack.enter_context(progress_bar(settings, progress))
             posterior = sampler.run(saved, observers, scheduler)[0]
     result = Fit(record, inputs, settings, posterior, model, path=folder)
     if folder is not None:
         directory.write_results(folder, result)
-    _warn(result.warnings)
+    _warn(result.warnings, ConvergenceWarning)
     return result
 
 
-def _warn(messages: list[str]) -> None:
+def _warn(messages: list[str], category: type[Warning]) -> None:
     for message in messages:
-        warnings.warn(message, TorchsvWarning, stacklevel=3)
+        warnings.warn(message, category, stacklevel=3)

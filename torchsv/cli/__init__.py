@@ -1,0 +1,66 @@
+"""The command line. Commands import the library when they run, so that `--help` is quick."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from torchsv.cli import (
+    backtest,
+    compare,
+    data,
+    fit,
+    forecast,
+    models,
+    order,
+    particles,
+    report,
+    resume,
+    simulate,
+    update,
+)
+from torchsv.errors import TorchsvError, TorchsvWarning
+
+app = typer.Typer(
+    help="Stochastic volatility and sequential Monte Carlo on PyTorch.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    fit.fit,
+    resume.resume,
+    update.update,
+    forecast.forecast,
+    report.report,
+    compare.compare,
+    backtest.backtest,
+    particles.particles,
+    order.order,
+    data.data,
+    simulate.simulate,
+    models.models,
+):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """A user's mistake ends with its message and status 1, and no traceback."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", TorchsvWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="torchsv")
+        except TorchsvError as error:
+            typer.echo(f"Error: {error}", err=True)
+            sys.exit(1)
+        except OSError as error:
+            typer.echo(
+                f"Error: {error.strerror or error}{f': {error.filename}' if error.filename else ''}", err=True
+            )
+            sys.exit(1)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    typer.echo(f"Warning: {message}", err=True)

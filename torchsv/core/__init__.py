@@ -5,4 +5,12 @@ from torchsv.core.distributions import Concatenated, DiagonalNormal
 from torchsv.core.model import Simulation, StateSpaceModel
 from torchsv.core.protocols import Autoregression
 
-__all__ = ["Autoregression", "Concatenated", "Context", "Data", "DiagonalNormal", "Simulation", "StateSpaceModel"]
+__all__ = [
+    "Autoregression",
+    "Concatenated",
+    "Context",
+    "Data",
+    "DiagonalNormal",
+    "Simulation",
+    "StateSpaceModel",
+]

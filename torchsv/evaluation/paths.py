@@ -61,7 +61,9 @@ def kept_moments(run: Run, matrices: bool) -> Iterator[Moments]:
     carries = model.carries(params, paths, data)[0] if model.memory == "path" else None
     length = max(1, _CHUNK_ELEMENTS // (len(paths) * len(run.inputs.assets) ** (1 + matrices)))
     for start in range(0, len(data), length):
-        yield path_moments(model, params, paths, data, matrices=matrices, rows=slice(start, start + length), carries=carries)
+        yield path_moments(
+            model, params, paths, data, matrices=matrices, rows=slice(start, start + length), carries=carries
+        )
 
 
 def bands(run: Run, what: str, level: float, most: int | None = None) -> pd.DataFrame:
@@ -72,7 +74,11 @@ def bands(run: Run, what: str, level: float, most: int | None = None) -> pd.Data
     rows, cols = pair_indices(len(assets))
 
     def series(moments: Moments) -> Tensor:
-        return moments[what][..., :most] if what == "volatility" else moments[what][..., rows[:most], cols[:most]]
+        return (
+            moments[what][..., :most]
+            if what == "volatility"
+            else moments[what][..., rows[:most], cols[:most]]
+        )
 
     chunks = [band(series(chunk), level) for chunk in kept_moments(run, what == "correlation")]
     parts = {part: torch.cat([chunk[part] for chunk in chunks]) for part in chunks[0]}
@@ -92,11 +98,21 @@ def _online(run: Run, matrices: bool) -> dict[str, Moments]:
         chosen = multinomial(cloud.log_weights.exp(), _SAMPLED)
         context = context.with_carry(None if context.carry is None else take(context.carry, chosen))
         moments = state_moments(model, step.params, take(cloud.particles, chosen), context, matrices=matrices)
-        return {name: value.flatten(0, -3 if name in ("covariance", "correlation") else -2).mean(0) for name, value in moments.items()}
+        return {
+            name: value.flatten(0, -3 if name in ("covariance", "correlation") else -2).mean(0)
+            for name, value in moments.items()
+        }
 
     def observe(step: Step) -> None:
-        both = average(step, step.filtered, step.context), average(step, step.predicted, step.predicted_context)
-        names[:] = [(kind, name, value.shape) for kind, moments in zip(KINDS[1:], both, strict=True) for name, value in moments.items()]
+        both = (
+            average(step, step.filtered, step.context),
+            average(step, step.predicted, step.predicted_context),
+        )
+        names[:] = [
+            (kind, name, value.shape)
+            for kind, moments in zip(KINDS[1:], both, strict=True)
+            for name, value in moments.items()
+        ]
         record.append(*(value.flatten() for moments in both for value in moments.values()))
 
     options = {"particles": _PARTICLES, "proposal": online_proposal(model, params)}

@@ -41,7 +41,14 @@ def run(
 
 
 def pull_back(
-    system: System, z: Tensor, e: Tensor | None, exponent: float, method: str, tol: float, grad: Tensor, grad_z: Tensor
+    system: System,
+    z: Tensor,
+    e: Tensor | None,
+    exponent: float,
+    method: str,
+    tol: float,
+    grad: Tensor,
+    grad_z: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Gradients in q, in the shift and in e. The last is empty when there is no e."""
     method = choose(method, system)

@@ -98,7 +98,9 @@ def block_root(q: Tensor, groups: Groups) -> Tensor:
     return blocks.spread(on_means) + torch.diag_embed(scale[..., blocks.labels])
 
 
-def block_whiten(q: Tensor, e: Tensor, groups: Groups, *, method: str = "auto", tol: float | None = None) -> tuple[Tensor, Tensor]:
+def block_whiten(
+    q: Tensor, e: Tensor, groups: Groups, *, method: str = "auto", tol: float | None = None
+) -> tuple[Tensor, Tensor]:
     """`whiten(block_expand(q, groups), e)`, at a cost that is linear in the number of assets."""
     blocks = _split(q, groups)
     check_vectors(e, q, len(blocks.labels))

@@ -33,7 +33,9 @@ def make_kernel(model: StateSpaceModel, data: Data, sampler: str = "auto", **opt
     known = list(inspect.signature(KERNELS[sampler]).parameters)[2:]
     for option in options:
         if option not in known:
-            raise SettingsError(f"The sampler {sampler} has no option {option!r}; it takes {', '.join(known)}.")
+            raise SettingsError(
+                f"The sampler {sampler} has no option {option!r}; it takes {', '.join(known)}."
+            )
     return KERNELS[sampler](model, data, **options)
 
 
@@ -147,4 +149,9 @@ def _free(model: StateSpaceModel) -> set[str]:
     return {name for name, parameter in model.declared_parameters().items() if parameter.free}
 
 
-KERNELS: dict[str, Callable[..., Kernel]] = {"hmc": _hmc, "pgas": _pgas, "hmc+pgas": _hmc_and_pgas, "pmmh": ParticleMarginal}
+KERNELS: dict[str, Callable[..., Kernel]] = {
+    "hmc": _hmc,
+    "pgas": _pgas,
+    "hmc+pgas": _hmc_and_pgas,
+    "pmmh": ParticleMarginal,
+}

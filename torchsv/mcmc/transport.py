@@ -33,7 +33,10 @@ class Transport:
         ar = autoregression_of(model, params)
         self._precision = sites.precision.mean(-2, keepdim=True)
         # Moving precision between days must not move the mean, hence the terms in `centre`.
-        series = [sites.linear + (self._precision - sites.precision) * sites.centre, torch.ones_like(sites.centre)]
+        series = [
+            sites.linear + (self._precision - sites.precision) * sites.centre,
+            torch.ones_like(sites.centre),
+        ]
         if ar.leverage is not None:
             acting = sites.shocks[..., :-1, :]
             series += [pad(acting, (0, 0, 1, 0)), pad(acting, (0, 0, 0, 1))]

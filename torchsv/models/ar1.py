@@ -61,7 +61,10 @@ def join(*groups: Autoregression) -> Autoregression:
         return groups[0]
     fields: list[Tensor | None] = []
     for column in zip(*groups, strict=True):
-        filled = [torch.zeros_like(g.mean) if f is None else f.expand_as(g.mean) for f, g in zip(column, groups, strict=True)]
+        filled = [
+            torch.zeros_like(g.mean) if f is None else f.expand_as(g.mean)
+            for f, g in zip(column, groups, strict=True)
+        ]
         fields.append(None if all(field is None for field in column) else side_by_side(*filled))
     return Autoregression._make(fields)
 
@@ -82,7 +85,9 @@ def step(series: Autoregression, x: Tensor) -> DiagonalNormal:
     return DiagonalNormal(loc, series.variance.sqrt())
 
 
-def path_log_density(series: Autoregression, x: Tensor, rho: Tensor | None = None, shocks: Tensor | None = None) -> Tensor:
+def path_log_density(
+    series: Autoregression, x: Tensor, rho: Tensor | None = None, shocks: Tensor | None = None
+) -> Tensor:
     """The log density of whole series `(*batch, T, k)`, the first p of which have `rho` and `shocks`."""
     shocks = x[..., :0] if shocks is None else shocks
     rho = x.new_zeros(1) if rho is None else pad(rho, (0, x.shape[-1] - rho.shape[-1]))

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import time
 from pathlib import Path
-from typing import Any, Self
 
 import numpy as np
 import torch
+from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 
-from torchsv.errors import RunError
 from torchsv.evaluation.tables import vector_table
 from torchsv.gft.layout import vecl
 from torchsv.mcmc import ess_bulk, r_hat
 from torchsv.models.msv.structure import pair_labels
+from torchsv.report.events import EventFiles
 from torchsv.runs.inputs import Inputs
 from torchsv.runs.run import ModelRecord
 from torchsv.runs.sampling import Round
@@ -23,33 +23,23 @@ _MOST_POINTS, _MOST_PARAMETERS, _MOST_LINES = 300, 100, 10
 _FIRST_OVERVIEW_SECONDS = 20.0
 
 
-class Dashboard:
+class Dashboard(EventFiles):
     """An observer. Each chain is a TensorBoard run, and "all" holds what concerns them together."""
 
     def __init__(self, folder: Path, record: ModelRecord, inputs: Inputs, settings: Settings) -> None:
-        self._folder, self._record, self._inputs = folder, record, inputs
+        super().__init__(folder)
+        self._record, self._inputs = record, inputs
         self._stride = max(1, (settings.warmup + settings.draws) // _MOST_POINTS)
-        self._files: dict[str, Any] = {}
         self._began, self._due = time.monotonic(), _FIRST_OVERVIEW_SECONDS
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for writer in self._files.values():
-            writer.close()
-
     def __call__(self, progress: Round) -> None:
-        try:
-            self._traces(progress)
-            sweeps = sum(len(trace.chains) for trace in progress.traces)
-            self._scalars("all", progress.iteration, {"speed/sweeps_per_second": sweeps / progress.seconds})
-            elapsed = time.monotonic() - self._began
-            if (progress.finished or elapsed > self._due) and (draws := progress.draws()):
-                self._overview(progress, self._record.columns(draws, 2))
-                self._due = 1.5 * elapsed + _FIRST_OVERVIEW_SECONDS
-        except OSError as error:
-            raise RunError(f"Could not write to {self._folder}: {error.strerror}.") from error
+        self._traces(progress)
+        sweeps = sum(len(trace.chains) for trace in progress.traces)
+        self.scalars("all", progress.iteration, {"speed/sweeps_per_second": sweeps / progress.seconds})
+        elapsed = time.monotonic() - self._began
+        if (progress.finished or elapsed > self._due) and (draws := progress.draws()):
+            self._overview(progress, self._record.columns(draws, 2))
+            self._due = 1.5 * elapsed + _FIRST_OVERVIEW_SECONDS
 
     def _traces(self, progress: Round) -> None:
         for trace in progress.traces:
@@ -57,23 +47,31 @@ class Dashboard:
                 columns = list(self._record.columns(trace.params, 1).items())[:_MOST_PARAMETERS]
                 values = {_tag(name): column for name, column in columns}
                 values |= {f"sampler/{name}": column for name, column in trace.info.items()}
-                for chain, row in zip(trace.chains, torch.stack(list(values.values()), 1).tolist(), strict=True):
-                    self._scalars(f"chain-{chain}", trace.iteration, dict(zip(values, row, strict=True)))
+                for chain, row in zip(
+                    trace.chains, torch.stack(list(values.values()), 1).tolist(), strict=True
+                ):
+                    self.scalars(f"chain-{chain}", trace.iteration, dict(zip(values, row, strict=True)))
 
     def _overview(self, progress: Round, columns: dict[str, torch.Tensor]) -> None:
-        from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
-
         from torchsv.report.figures import lines, png
 
         values = []
         if columns:
             draws = torch.stack(list(columns.values()), -1)
-            worst = {"convergence/largest_r_hat": r_hat(draws).max(), "convergence/smallest_ess": ess_bulk(draws).min()}
-            self._scalars("all", progress.iteration, {k: v for k, v in worst.items() if np.isfinite(v)})
+            worst = {
+                "convergence/largest_r_hat": r_hat(draws).max(),
+                "convergence/smallest_ess": ess_bulk(draws).min(),
+            }
+            self.scalars("all", progress.iteration, {k: v for k, v in worst.items() if np.isfinite(v)})
         for name, column in list(columns.items())[:_MOST_PARAMETERS]:
             counts, edges = np.histogram(column.double().numpy(), 30)
             limits = {"min": edges[0], "max": edges[-1], "num": column.numel()}
-            values.append(Summary.Value(tag=f"posterior_{_tag(name)}", histo=HistogramProto(bucket_limit=edges[1:], bucket=counts, **limits)))
+            values.append(
+                Summary.Value(
+                    tag=f"posterior_{_tag(name)}",
+                    histo=HistogramProto(bucket_limit=edges[1:], bucket=counts, **limits),
+                )
+            )
         moments, assets = progress.moments(), self._inputs.assets
         series = {"volatility": (moments["volatility"], assets)} if moments else {}
         if "correlation" in moments and len(assets) > 1:
@@ -82,23 +80,7 @@ class Dashboard:
             table = vector_table(path[:, :_MOST_LINES], self._inputs.returns.index, labels[:_MOST_LINES])
             image = Summary.Image(encoded_image_string=png(lines(table, f"Posterior mean {name}")))
             values.append(Summary.Value(tag=f"paths/{name}", image=image))
-        self._write("all", progress.iteration, Summary(value=values))
-
-    def _scalars(self, run: str, step: int, values: dict[str, float]) -> None:
-        from tensorboard.compat.proto.summary_pb2 import Summary
-
-        self._write(run, step, Summary(value=[{"tag": tag, "simple_value": value} for tag, value in values.items()]))
-
-    def _write(self, run: str, step: int, summary: Any) -> None:
-        """Straight to the file, since TensorBoard's own writer would lose a full disk's error in its thread."""
-        from tensorboard.compat.proto.event_pb2 import Event
-        from tensorboard.summary.writer.record_writer import RecordWriter
-
-        if run not in self._files:
-            (self._folder / run).mkdir(parents=True, exist_ok=True)
-            name = f"events.out.tfevents.{time.time_ns()}"
-            self._files[run] = RecordWriter((self._folder / run / name).open("wb", buffering=0))
-        self._files[run].write(Event(wall_time=time.time(), step=step, summary=summary).SerializeToString())
+        self.write("all", progress.iteration, values)
 
 
 def _tag(name: str) -> str:

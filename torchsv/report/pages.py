@@ -12,8 +12,8 @@ from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
 from torchsv.errors import ModelError
-from torchsv.evaluation.backtest import Backtest
 from torchsv.evaluation.particles import ParticleStudy
+from torchsv.evaluation.scoring import Backtest
 from torchsv.report import plots, text
 from torchsv.report.figures import lines, panels, plain, png
 from torchsv.runs.run import Run
@@ -34,8 +34,17 @@ def fit_page(run: Run, out: Path) -> Path:
         return f" Shown are {which.format(most)} of {total}." if total > most else ""
 
     slowest = limit(parameters, plots.MOST_PARAMETERS, "the {} slowest to mix")
-    assets, pairs = limit(size, plots.MOST_ASSETS, "the first {}"), limit(size * (size - 1) // 2, plots.MOST_PAIRS, "the first {}")
-    wanted = [("volatility", "Volatility", f"Posterior mean and 90% band of each day's standard deviation, given all days.{assets}")]
+    assets, pairs = (
+        limit(size, plots.MOST_ASSETS, "the first {}"),
+        limit(size * (size - 1) // 2, plots.MOST_PAIRS, "the first {}"),
+    )
+    wanted = [
+        (
+            "volatility",
+            "Volatility",
+            f"Posterior mean and 90% band of each day's standard deviation, given all days.{assets}",
+        )
+    ]
     if "correlation" in run.posterior.moments and not run.posterior.moments["correlation"].tril(-1).any():
         size = 1  # independent series
     if size > 1:
@@ -44,56 +53,102 @@ def fit_page(run: Run, out: Path) -> Path:
     if parameters:
         wanted.append(("traces", "Traces", f"One colour for each chain. They should overlap.{slowest}"))
         wanted.append(("autocorrelation", "Autocorrelation", f"Of the draws, by lag.{slowest}"))
-        wanted.append(("priors", "Prior and posterior", f"Where the two look alike, the data say little.{slowest}"))
-    wanted.append(("residuals", "Residuals", f"Standardised returns of one draw against normal quantiles. Student tails bend away.{assets}"))
+        wanted.append(
+            ("priors", "Prior and posterior", f"Where the two look alike, the data say little.{slowest}")
+        )
+    wanted.append(
+        (
+            "residuals",
+            "Residuals",
+            f"Standardised returns of one draw against normal quantiles. Student tails bend away.{assets}",
+        )
+    )
     sections = [Section("Parameters", table=run.summary())]
     for name, title, note in wanted:
         try:
             sections.append(Section(title, note, figure=plots.plot(run, name)))
         except (ModelError, NotImplementedError) as error:
             sections.append(Section(title, f"Not shown. {error}"))
-    notes = [*text.facts(run), *run.inputs.notices, *(f"Warning: {warning}" for warning in run.inputs.warnings)]
+    notes = [
+        *text.facts(run),
+        *run.inputs.notices,
+        *(f"Warning: {warning}" for warning in run.inputs.warnings),
+    ]
     return _write(out, f"Fit of {run.record.name}", sections, notes, text.verdict(run), run.warnings)
 
 
 def comparison_page(table: pd.DataFrame, out: str | Path) -> Path:
     """The page of what `evaluation.compare` returns."""
-    figure, (axis,) = panels(["Log Bayes factor against the best model, with two standard errors"], 1, 2.6 + 0.1 * len(table))
-    axis.errorbar(table["log_bayes_factor"], range(len(table)), xerr=2 * table["log_bayes_factor_se"], fmt="o")
+    figure, (axis,) = panels(
+        ["Log Bayes factor against the best model, with two standard errors"], 1, 2.6 + 0.1 * len(table)
+    )
+    axis.errorbar(
+        table["log_bayes_factor"], range(len(table)), xerr=2 * table["log_bayes_factor_se"], fmt="o"
+    )
     axis.set_yticks(range(len(table)), list(table.index))
     axis.invert_yaxis()
     plain(axis)
     doubts = [f"{name}: {warning}" for name, warning in table["warning"].items() if warning]
     note = "A higher marginal likelihood is better, and so is a lower DIC. Standard errors (se) are Monte Carlo errors."
-    sections = [Section("Models", note, table.drop(columns="warning")), Section("Bayes factors", figure=figure)]
-    return _write(Path(out), "Model comparison", sections, [], f"{table.index[0]} has the highest evidence.", doubts)
+    sections = [
+        Section("Models", note, table.drop(columns="warning")),
+        Section("Bayes factors", figure=figure),
+    ]
+    return _write(
+        Path(out), "Model comparison", sections, [], f"{table.index[0]} has the highest evidence.", doubts
+    )
 
 
 def backtest_page(result: Backtest, out: str | Path) -> Path:
     """The page of what `evaluation.backtest` returns."""
     sections = [
-        Section("Forecasts", "The log score is a sum, and higher is better. The others are losses.", result.scores()),
+        Section(
+            "Forecasts",
+            "The log score is a sum, and higher is better. The others are losses.",
+            result.scores(),
+        ),
         Section("Portfolios", "Variance is the mean squared daily return.", result.portfolios()),
-        Section("Value at risk", "Of the equally weighted portfolio. A small p-value rejects the coverage.", result.coverage()),
+        Section(
+            "Value at risk",
+            "Of the equally weighted portfolio. A small p-value rejects the coverage.",
+            result.coverage(),
+        ),
         Section("Model confidence set", "A model with a small p-value is beaten.", result.confidence_set()),
     ]
     scores = -result.losses("log_score")
     if scores.shape[1]:
         gains = scores.sub(scores.iloc[:, 0], axis=0).fillna(0).cumsum()
-        sections.append(Section("Over time", figure=lines(gains, f"Cumulative log score over that of {scores.columns[0]}")))
+        sections.append(
+            Section(
+                "Over time", figure=lines(gains, f"Cumulative log score over that of {scores.columns[0]}")
+            )
+        )
     squares = result.losses("minimum_variance").fillna(0).cumsum()
-    sections.append(Section("Portfolio risk", figure=lines(squares, "Cumulative squared return of the minimum-variance portfolio")))
+    sections.append(
+        Section(
+            "Portfolio risk",
+            figure=lines(squares, "Cumulative squared return of the minimum-variance portfolio"),
+        )
+    )
     return _write(Path(out), "Backtest", sections, [], result.description, result.warnings)
 
 
 def particles_page(study: ParticleStudy, out: str | Path) -> Path:
     """The page of what `evaluation.study_particles` returns."""
-    sections = [Section("Particle counts", table=study.table), Section("Curves", figure=particle_curves(study))]
+    sections = [
+        Section("Particle counts", table=study.table),
+        Section("Curves", figure=particle_curves(study)),
+    ]
     return _write(Path(out), "Particle study", sections, [], study.advice, [])
 
 
 def particle_curves(study: ParticleStudy) -> Figure:
-    columns = {"log_likelihood": "Mean log-likelihood", "sd": "Its standard deviation", "update_rate": "Update rate", "seconds": "Seconds a filter"}
+    columns = {
+        "log_likelihood": "Mean log-likelihood",
+        "sd": "Its standard deviation",
+        "update_rate": "Update rate",
+        "seconds": "Seconds a filter",
+    }
     figure, axes = panels(list(columns.values()), 2, 2.4)
     for axis, column in zip(axes, columns, strict=True):
         for proposal, rows in study.table.groupby("proposal", sort=False):
@@ -103,7 +158,9 @@ def particle_curves(study: ParticleStudy) -> Figure:
     return figure
 
 
-def _write(out: Path, title: str, sections: Sequence[Section], notes: list[str], verdict: str, doubts: list[str]) -> Path:
+def _write(
+    out: Path, title: str, sections: Sequence[Section], notes: list[str], verdict: str, doubts: list[str]
+) -> Path:
     shown = []
     for section in sections:
         table = section.table
@@ -113,5 +170,7 @@ def _write(out: Path, title: str, sections: Sequence[Section], notes: list[str],
         shown.append({"title": section.title, "note": section.note, "table": table, "image": image})
     template = Environment(loader=PackageLoader("torchsv.report"), autoescape=True).get_template("page.html")
     with replacing(out) as file:
-        file.write(template.render(title=title, sections=shown, notes=notes, verdict=verdict, doubts=doubts).encode())
+        file.write(
+            template.render(title=title, sections=shown, notes=notes, verdict=verdict, doubts=doubts).encode()
+        )
     return out

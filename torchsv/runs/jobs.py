@@ -73,7 +73,9 @@ class Workers:
         if scheduler is None and processes > 1:
             from loky import get_reusable_executor  # it neither forks nor runs the user's script again
 
-            self._pool = get_reusable_executor(processes, timeout=60, initializer=_serve, initargs=(os.getpid(),))
+            self._pool = get_reusable_executor(
+                processes, timeout=60, initializer=_serve, initargs=(os.getpid(),)
+            )
 
     def __enter__(self) -> Self:
         return self
@@ -193,5 +195,7 @@ def _rank_on_host() -> int:
     from distributed.comm import get_address_host
 
     address = get_worker().address
-    neighbours = [other for other in get_client().nthreads() if get_address_host(other) == get_address_host(address)]
+    neighbours = [
+        other for other in get_client().nthreads() if get_address_host(other) == get_address_host(address)
+    ]
     return sorted(neighbours).index(address)

@@ -38,4 +38,6 @@ def total_memory(device: torch.device) -> float:
 
 def require_memory(needed: float, device: torch.device, remedy: str) -> None:
     if needed > (total := total_memory(device)):
-        raise SettingsError(f"This needs about {needed / 1e9:,.0f} GB of memory, and there are {total / 1e9:.0f}. {remedy}")
+        raise SettingsError(
+            f"This needs about {needed / 1e9:,.0f} GB of memory, and there are {total / 1e9:.0f}. {remedy}"
+        )

@@ -35,7 +35,10 @@ def _population(sampler: Sampler) -> Posterior:
     params, cloud, log_evidence = smc2(model, data, draws=draws, **sampler.settings.options)
     order = torch.randperm(draws, device=model.device)  # resampling leaves relatives side by side
     chosen = multinomial(cloud.log_weights.exp(), 1)
-    state, carry = (None if t is None else take(t, chosen).expand(draws, 1, -1)[order].movedim(1, 0).cpu() for t in (cloud.particles, cloud.carry))
+    state, carry = (
+        None if t is None else take(t, chosen).expand(draws, 1, -1)[order].movedim(1, 0).cpu()
+        for t in (cloud.particles, cloud.carry)
+    )
     assert state is not None
     first = {name: value[order[:_PATHS]] for name, value in params.items()}
     paths = filter_path(model, first, data, particles=cloud.log_weights.shape[-1], check=False)[1]

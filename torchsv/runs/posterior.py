@@ -8,9 +8,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsv.core.model import StateSpaceModel
-from torchsv.mcmc.kernel import ChainState
-
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
@@ -65,12 +62,6 @@ class Posterior:
         """The kept paths `(C K, T, d)`, after the parameters that go with them."""
         params = {name: value[:, self.path_draws].flatten(0, 1) for name, value in self.params.items()}
         return params, self.paths.flatten(0, 1)
-
-    def warm_start(self, model: StateSpaceModel, rows: Sequence[int], chains: int) -> ChainState:
-        """Where the chains stopped, for data whose day t takes its state from day `rows[t]` of this fit."""
-        source = torch.arange(chains) % self.chains
-        params = model.as_params({name: value[source, -1] for name, value in self.params.items()})
-        return ChainState(params, self.final_path[source][:, torch.tensor(rows)].to(model.like))
 
 
 def join_chains(parts: Sequence[Posterior]) -> Posterior:

@@ -32,13 +32,13 @@ class Recipe:
     fix: Mapping[str, Any] = field(default_factory=dict)
     demean: bool | None = None
 
-    def prepare(self, returns: pd.DataFrame, **series: Any) -> tuple[StateSpaceModel, Inputs]:
+    def prepare(
+        self, returns: pd.DataFrame, *, strict: bool = True, **series: Any
+    ) -> tuple[StateSpaceModel, Inputs]:
         """A new model, and its data. `series` are `realized`, `index` and `covariates`."""
         model = self.build(list(returns.columns), series.get("index"))
-        if isinstance(model, ReturnsModel) and set(model.assets) == set(returns.columns):
-            returns = returns[model.assets]
         inputs = prepare_inputs(model, returns, demean=self.demean, **series)
-        return self.configure(model, inputs.y), inputs
+        return self.configure(model, inputs.y, strict=strict), inputs
 
     def build(self, assets: list[str], index: Any = None) -> StateSpaceModel:
         if isinstance(self.model, str):
@@ -51,7 +51,17 @@ class Recipe:
         if self.options:
             raise SettingsError("Options go with a model's name. A model object is already built.")
         if isinstance(self.model, ReturnsModel) and len(self.model.assets) != len(assets):
-            raise DataError(f"The model is for {len(self.model.assets)} assets, and the data have {len(assets)}.")
+            raise DataError(
+                f"The model is for {len(self.model.assets)} assets, and the data have {len(assets)}."
+            )
+        if (
+            isinstance(self.model, ReturnsModel)
+            and self.model.assets != assets
+            and set(self.model.assets) & set(assets)
+        ):
+            raise DataError(
+                f"The model is for {self.model.assets}, and the data have {assets}. Order the columns alike."
+            )
         return copy.deepcopy(self.model).cpu().double()
 
     def configure(self, model: StateSpaceModel, y: Tensor, *, strict: bool = True) -> StateSpaceModel:

@@ -57,12 +57,19 @@ class Round(NamedTuple):
         """The parameters `(C, D, *shape)` that every chain has drawn since warm-up."""
         count = min(job["recorder"]["draws"] for job in self.saved)
         tables = [job["recorder"]["tables"]["params"] for job in self.saved]
-        return {name: torch.cat([table[name][:, :count] for table in tables]) for name in tables[0]} if count else {}
+        return (
+            {name: torch.cat([table[name][:, :count] for table in tables]) for name in tables[0]}
+            if count
+            else {}
+        )
 
     def moments(self) -> dict[str, Tensor]:
         """The first job's running means of the paths."""
         recorder = self.saved[0]["recorder"]
-        return {name: total / (recorder["draws"] * len(recorder["final"])) for name, total in recorder["sums"].items()}
+        return {
+            name: total / (recorder["draws"] * len(recorder["final"]))
+            for name, total in recorder["sums"].items()
+        }
 
 
 @dataclass(frozen=True)
@@ -137,7 +144,12 @@ def default_jobs(model: StateSpaceModel, data: Data, chains: int, device: str) -
 
 def placed(model: StateSpaceModel, settings: Settings) -> StateSpaceModel:
     """A copy of the model on the run's device, whose own weights stay as they are."""
-    return copy.deepcopy(model).to(usable_device(settings.device), settings.torch_dtype).requires_grad_(False).eval()
+    return (
+        copy.deepcopy(model)
+        .to(usable_device(settings.device), settings.torch_dtype)
+        .requires_grad_(False)
+        .eval()
+    )
 
 
 class _TimeIsUp(Exception):
@@ -154,9 +166,18 @@ def _advance(task: tuple[Sampler, int, Saved, float]) -> tuple[Saved, list[Trace
     start = None
     if sampler.start is not None:
         params, path = sampler.start
-        start = ChainState(model.as_params({k: v[list(numbers)] for k, v in params.items()}), path[list(numbers)].to(model.like))
-    chains = Chains(kernel, chains=len(numbers), warmup=settings.warmup, seed=settings.job_seed(job), start=start)
-    recorder, spent, traces = Recorder(model, data, settings.chains), list(saved.get("seconds", (0.0, 0.0))), []
+        start = ChainState(
+            model.as_params({k: v[list(numbers)] for k, v in params.items()}),
+            path[list(numbers)].to(model.like),
+        )
+    chains = Chains(
+        kernel, chains=len(numbers), warmup=settings.warmup, seed=settings.job_seed(job), start=start
+    )
+    recorder, spent, traces = (
+        Recorder(model, data, settings.chains),
+        list(saved.get("seconds", (0.0, 0.0))),
+        [],
+    )
     if saved:
         chains.load_state_dict(saved["chains"])
         recorder.load_state_dict(saved["recorder"])
@@ -169,7 +190,9 @@ def _advance(task: tuple[Sampler, int, Saved, float]) -> tuple[Saved, list[Trace
         if not sweep.warmup:
             recorder.record(sweep.state, sweep.info)
         if seconds < float("inf"):
-            traces.append(Trace(sweep.iteration, numbers, *to_device([sweep.state.params, sweep.info], "cpu")))
+            traces.append(
+                Trace(sweep.iteration, numbers, *to_device([sweep.state.params, sweep.info], "cpu"))
+            )
         before, last = last, time.perf_counter()
         spent[not sweep.warmup] += last - before
         if last - began > seconds:

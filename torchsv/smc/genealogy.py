@@ -24,7 +24,9 @@ def trace(history: History, index: Tensor) -> Tensor:
     return torch.cat(states[::-1], -2)
 
 
-def filter_path(model: StateSpaceModel, params: Mapping[str, Any], y: Any, **options: Any) -> tuple[FilterResult, Tensor]:
+def filter_path(
+    model: StateSpaceModel, params: Mapping[str, Any], y: Any, **options: Any
+) -> tuple[FilterResult, Tensor]:
     """A filter's result, and one path `(*batch, T, d)` drawn by its final weights."""
     history: History = []
     observers = [lambda step: history.append((step.filtered.particles, step.ancestors))]

@@ -158,7 +158,17 @@ def _iterate(work: Any, sizes: Any, tol: float, reach: float, size: Any) -> tupl
 
 @kernel
 def forward(
-    q: Any, shift: Any, e: Any, sizes: Any, exponent: float, tol: float, value: Any, z: Any, steps: Any, memory: Any, size: Any
+    q: Any,
+    shift: Any,
+    e: Any,
+    sizes: Any,
+    exponent: float,
+    tol: float,
+    value: Any,
+    z: Any,
+    steps: Any,
+    memory: Any,
+    size: Any,
 ) -> None:
     """`value` gets exp(exponent A), or exp(-A/2) e if `e` has columns; `steps` is negative on failure."""
     p, work, reach = len(size), aligned(memory), _reach(tol)
@@ -171,7 +181,7 @@ def forward(
             factorise(result, size)
             solve(result, white, size)
             for i in range(p):
-                converged *= (0.0 <= result[i * p + i]) * (result[i * p + i] <= 1e12)
+                converged *= (result[i * p + i] >= 0.0) * (result[i * p + i] <= 1e12)
             result = white
         elif exponent == 1:
             multiply(slot(work, _GRADIENT, size), result, result, False, size)
@@ -216,8 +226,20 @@ def _free_gradient(
 
 @kernel
 def backward(
-    q: Any, shift: Any, e: Any, sizes: Any, exponent: float, tol: float, z: Any, grad: Any, grad_z: Any,
-    grad_q: Any, grad_shift: Any, grad_e: Any, memory: Any, size: Any,
+    q: Any,
+    shift: Any,
+    e: Any,
+    sizes: Any,
+    exponent: float,
+    tol: float,
+    z: Any,
+    grad: Any,
+    grad_z: Any,
+    grad_q: Any,
+    grad_shift: Any,
+    grad_e: Any,
+    memory: Any,
+    size: Any,
 ) -> None:
     """Gradients by the implicit function theorem, to the relative accuracy `tol`."""
     p, work, reach = len(size), aligned(memory), _reach(tol / 10)

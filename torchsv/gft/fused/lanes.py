@@ -94,7 +94,9 @@ def aligned(_typing: Any, array: Any) -> Any:
     """A pointer to vectors in a float64 array, which needs `WIDTH` numbers to spare and must be kept alive."""
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        address = builder.ptrtoint(context.make_array(array)(context, builder, values[0]).data, ir.IntType(64))
+        address = builder.ptrtoint(
+            context.make_array(array)(context, builder, values[0]).data, ir.IntType(64)
+        )
         rounded = builder.and_(builder.add(address, address.type(8 * WIDTH - 1)), address.type(-8 * WIDTH))
         return builder.inttoptr(rounded, _DOUBLES.as_pointer())
 
@@ -122,7 +124,7 @@ _ROUNDER = 2.0**52 + 1023  # adding it leaves a whole number, with the exponent'
 @helper
 def exp(x: Any) -> Any:
     """Good to a few units in the last place, between -700 and 700."""
-    x = where(700.0 <= x, 700.0, larger(-700.0, x))
+    x = where(x >= 700.0, 700.0, larger(-700.0, x))
     power = floor(x * (1 / _LN2) + 0.5)
     rest = x - power * _LN2_HIGH - power * _LN2_LOW
     total = splat(0.0)

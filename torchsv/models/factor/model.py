@@ -51,7 +51,9 @@ class FactorSV(ReturnsModel):
         super().__init__(assets)
         self.indices = asset_names(indices, "x") if indices else []
         if self.indices and factors not in (None, len(self.indices)):
-            raise SettingsError(f"Each factor needs one index, but there are {factors} and {len(self.indices)}.")
+            raise SettingsError(
+                f"Each factor needs one index, but there are {factors} and {len(self.indices)}."
+            )
         count = len(self.indices) or (1 if factors is None else factors)
         self.factors = factor_names(count, len(self.indices) or len(self.assets) - 1)
         self.leverage, self.realized, self.bias_correction = leverage, realized, realized and bias_correction
@@ -80,7 +82,9 @@ class FactorSV(ReturnsModel):
         if not self.leverage:
             return ar1.step(self.autoregression(params), x)
         belief = Belief.unpack(context.carry, len(self.factors))
-        factors = MultivariateNormal(belief.next_mean, scale_tril=cholesky(belief.next_covariance), validate_args=False)
+        factors = MultivariateNormal(
+            belief.next_mean, scale_tril=cholesky(belief.next_covariance), validate_args=False
+        )
         return Concatenated(ar1.step(H(params), self._split(x)[0]), factors)
 
     def emission(self, params: Params, x: Tensor, context: Context) -> Distribution:
@@ -93,11 +97,15 @@ class FactorSV(ReturnsModel):
     def initial_carry(self, params: Params, context: Context) -> Tensor:
         return Belief.before_data(len(self.factors), self.like).pack()
 
-    def observations(self, returns: Tensor, realized: Tensor | None = None, index: Tensor | None = None) -> Tensor:
+    def observations(
+        self, returns: Tensor, realized: Tensor | None = None, index: Tensor | None = None
+    ) -> Tensor:
         if self.realized and realized is None:
             raise DataError("This model needs realized covariances (realized=, or --realized FILE).")
         if len(self.indices) != (0 if index is None else index.shape[-1]):
-            raise DataError(f"This model was built for {len(self.indices)} indices (index=, or --index FILE).")
+            raise DataError(
+                f"This model was built for {len(self.indices)} indices (index=, or --index FILE)."
+            )
         measured = readings.encode(realized) if self.realized and realized is not None else None
         return torch.cat([part for part in (returns, index, measured) if part is not None], -1)
 
@@ -117,7 +125,9 @@ class FactorSV(ReturnsModel):
         log_density, carry = self._update(params, x, y, context)
         if self.realized:
             rows = y[..., len(self.assets) + len(self.indices) :]
-            log_density = log_density + observed_log_prob(self._realized_law(params, x), rows, complete=context.complete)
+            log_density = log_density + observed_log_prob(
+                self._realized_law(params, x), rows, complete=context.complete
+            )
         return log_density, carry
 
     def carries(self, params: Params, path: Tensor, data: Data) -> tuple[Tensor, Tensor]:
@@ -136,7 +146,9 @@ class FactorSV(ReturnsModel):
         spread = self.broadcast(params, 1)
         (h, factor_h), psi, gamma = self._split(path), spread["psi"], spread["gamma"]
         values = self._series(data.y)
-        seen = evidence(*self._measurement(spread, h), values.nan_to_num(), None if data.complete else ~values.isnan())
+        seen = evidence(
+            *self._measurement(spread, h), values.nan_to_num(), None if data.complete else ~values.isnan()
+        )
 
         log_variance = factor_h
         drift = gamma - psi * gamma * (torch.arange(len(data), device=path.device) > 0)[:, None]
@@ -165,7 +177,9 @@ class FactorSV(ReturnsModel):
 
     def guess(self, data: Data) -> tuple[dict[str, Tensor], Tensor]:
         size, count = len(self.assets), len(self.indices)
-        loadings, paths, residuals = principal_loadings(self._series(data.y).roll(count, -1), len(self.factors))
+        loadings, paths, residuals = principal_loadings(
+            self._series(data.y).roll(count, -1), len(self.factors)
+        )
         h, factor_h = ar1.rough_log_variance(residuals[..., count:]), ar1.rough_log_variance(paths)
         values = {"mu_h": h.mean(-2), "mu_f": factor_h.mean(-2), "gamma": 0.0, "psi": 0.0, "rho": 0.0}
         values |= {"beta": loadings[-size:], "alpha": loadings[:count]}
@@ -178,7 +192,9 @@ class FactorSV(ReturnsModel):
     def _typical(self, values: Mapping[str, Any]) -> dict[str, Tensor]:
         usual = {"mu_h": -0.5, "phi_h": 0.95, "sigma2_h": 0.04, "mu_f": 0.0, "phi_f": 0.97, "sigma2_f": 0.04}
         usual |= {"gamma": 0.03, "psi": 0.05, "rho": -0.4, "alpha": 0.3, "sigma2_nu": 0.1, "delta": 10.0}
-        return self.as_params({name: values[name] if name in values else usual[name] for name in self.declared})
+        return self.as_params(
+            {name: values[name] if name in values else usual[name] for name in self.declared}
+        )
 
     def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return x[..., : len(self.assets)], x[..., len(self.assets) :]
@@ -190,7 +206,9 @@ class FactorSV(ReturnsModel):
         """The loadings and log noise variances of the returns and the indices together."""
         if not self.indices:
             return params["beta"], h
-        return ar1.side_by_side(params["beta"].mT, params["alpha"].mT).mT, ar1.side_by_side(h, params["sigma2_nu"].log())
+        return ar1.side_by_side(params["beta"].mT, params["alpha"].mT).mT, ar1.side_by_side(
+            h, params["sigma2_nu"].log()
+        )
 
     def _series_law(self, params: Params, x: Tensor, context: Context) -> FactorNormal:
         (h, factor_h), psi = self._split(x), params["psi"]
@@ -212,13 +230,17 @@ class FactorSV(ReturnsModel):
     def _update(self, params: Params, x: Tensor, y: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         """The log density of the returns and indices, and the belief after them."""
         law, values, factor_h = self._series_law(params, x, context), self._series(y), self._split(x)[1]
-        log_density, shift, root = law.condition(values.nan_to_num(), None if context.complete else ~values.isnan())
+        log_density, shift, root = law.condition(
+            values.nan_to_num(), None if context.complete else ~values.isnan()
+        )
         belief = Belief.before_data(len(self.factors), x)
         belief = belief._replace(mean=law.centre + shift - params["gamma"], covariance=root @ root.mT)
         if self.leverage:
             ahead, prior = ar1.step(F(params), factor_h), law.root @ law.root.mT
             # The regression of the next log variances on the factors, through the day's shock.
-            gain = (params["rho"] * ahead.scale * (factor_h / 2).exp())[..., None] * torch.linalg.inv_ex(prior)[0]
+            gain = (params["rho"] * ahead.scale * (factor_h / 2).exp())[..., None] * torch.linalg.inv_ex(
+                prior
+            )[0]
             innovation = ahead.scale.square()[..., None] * identity(len(self.factors), x)
             belief = belief._replace(
                 next_mean=ahead.loc + (gain * shift[..., None, :]).sum(-1),

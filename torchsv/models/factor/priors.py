@@ -11,7 +11,11 @@ from torchsv.models.ar1 import ANY_CORRELATION, AR1, KSC_PERSISTENCE
 H, F = AR1("h"), AR1("f")
 _MEAN, _VARIANCE = prior("normal", mean=0.0, variance=4.0), prior("inverse-gamma", shape=0.05, scale=0.05)
 _YO = {
-    **{name: spec for group in (H, F) for name, spec in zip(group.names, (_MEAN, KSC_PERSISTENCE, _VARIANCE), strict=True)},
+    **{
+        name: spec
+        for group in (H, F)
+        for name, spec in zip(group.names, (_MEAN, KSC_PERSISTENCE, _VARIANCE), strict=True)
+    },
     "gamma": prior("normal", mean=0.0, variance=1.0),
     "sigma2_nu": _VARIANCE,
 }

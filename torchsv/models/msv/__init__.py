@@ -36,7 +36,11 @@ def _several(assets: int | Sequence[str]) -> list[str]:
 
 
 def _build(
-    structure: type[Structure], parts: dict[str, Any], assets: int | Sequence[str], two_stage: bool = False, **options: Any
+    structure: type[Structure],
+    parts: dict[str, Any],
+    assets: int | Sequence[str],
+    two_stage: bool = False,
+    **options: Any,
 ) -> MultivariateSV:
     return (TwoStageSV if two_stage else MultivariateSV)(structure(_several(assets), **options), **parts)
 
@@ -47,7 +51,9 @@ def _pairwise(leverage: Literal["own"] | None, assets: int | Sequence[str]) -> P
 
 def _presets() -> dict[str, Preset]:
     presets = {}
-    for (key, (structure, words, options, measurable)), r, mark, t in product(_STRUCTURES.items(), ("", "r"), _LEVERAGE, ("", "t")):
+    for (key, (structure, words, options, measurable)), r, mark, t in product(
+        _STRUCTURES.items(), ("", "r"), _LEVERAGE, ("", "t")
+    ):
         if r and not measurable:
             continue
         parts = {"leverage": _LEVERAGE[mark], "student": bool(t), "realized": bool(r)}
@@ -57,7 +63,9 @@ def _presets() -> dict[str, Preset]:
         presets[f"{r}msv{mark}{t}-{key}"] = Preset(description, build, options + ("two_stage",) * bool(r))
     return presets | {
         "msv-pairwise": Preset("Univariate SV with pairwise correlations", partial(_pairwise, None)),
-        "msvl-pairwise": Preset("Univariate SV with pairwise correlations, leverage", partial(_pairwise, "own")),
+        "msvl-pairwise": Preset(
+            "Univariate SV with pairwise correlations, leverage", partial(_pairwise, "own")
+        ),
     }
 
 

@@ -1,0 +1,129 @@
+"""Options and output that several commands share."""
+
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from torchsv.cli.reading import file_options
+from torchsv.errors import DataError, SettingsError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def option(text: str, metavar: str | None = None, panel: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
+
+
+Run = Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a run.")]
+Csv = Annotated[bool, option("Print the table as CSV.", None, None, "--csv")]
+Seed = Annotated[int, option("Equal seeds give equal results.", "S")]
+Overwrite = Annotated[bool, option("Replace a run that is already in the folder.", None, None, "--overwrite")]
+Strict = Annotated[
+    bool, option("Exit with status 3 if the chains have not converged.", None, None, "--strict")
+]
+Realized = Annotated[
+    Path | None, option("Realized covariances: one row a day, ROW_COL columns.", "FILE", "Model")
+]
+Index = Annotated[Path | None, option("Prices or returns of one index for each factor.", "FILE", "Model")]
+Covariates = Annotated[Path | None, option("Values known before each day.", "FILE", "Model")]
+Priors = Annotated[
+    str | None, option("default, ksc, dk, yo, lln, or a TOML file.", "NAME|FILE.toml", "Model")
+]
+Fix = Annotated[
+    list[str] | None, option("Hold a parameter at a value. May be repeated.", "NAME=VALUE", "Model")
+]
+Options = Annotated[
+    list[str] | None,
+    option("An option of the model, as in factors=2. May be repeated.", "NAME=VALUE", "Model", "--option"),
+]
+Groups = Annotated[
+    Path | None, option("For block models: a CSV file with the columns asset, group.", "FILE", "Model")
+]
+Chains = Annotated[int, option("The number of chains.", "C", "Sampling")]
+Warmup = Annotated[int, option("Tuning iterations of each chain, which are not kept.", "W", "Sampling")]
+Draws = Annotated[int, option("Kept iterations of each chain.", "D", "Sampling")]
+Device = Annotated[str, option("Where to compute.", "cpu|cuda", "Computing")]
+Threads = Annotated[int | None, option("The cores to use; by default all.", "K", "Computing")]
+Scheduler = Annotated[str | None, option("Run the jobs on this Dask cluster.", "ADDRESS", "Computing")]
+Page = Annotated[Path | None, option("Also write an HTML page.", "FILE.html")]
+
+
+def assignments(texts: list[str] | None) -> dict[str, Any]:
+    """`NAME=VALUE` pairs. A value is a number, true or false, a JSON list, or else text."""
+    values = {}
+    for text in texts or ():
+        name, equals, value = text.rpartition("=")
+        if not equals:
+            raise SettingsError(f"Expected NAME=VALUE, but got {text!r}.")
+        values[name.strip()] = _value(value)
+    return values
+
+
+def _value(text: str) -> Any:
+    for parse in (json.loads, float, lambda word: {"true": True, "false": False}[word.lower()]):
+        try:
+            return parse(text)
+        except (KeyError, ValueError):
+            continue
+    return text
+
+
+def whole_numbers(text: str, name: str) -> list[int]:
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError as error:
+        raise SettingsError(f"{name} takes whole numbers with commas between, not {text!r}.") from error
+
+
+def model_options(texts: list[str] | None, groups: Path | None) -> dict[str, Any]:
+    options = {name.replace("-", "_"): value for name, value in assignments(texts).items()}
+    if groups is None:
+        return options
+    import pandas as pd
+
+    try:
+        table = pd.read_csv(
+            groups,
+            sep=None,
+            engine="python",
+            dtype=str,
+            keep_default_na=False,
+            encoding="utf-8-sig",
+            header=None,
+        )
+        return options | {"groups": dict(zip(table[0].str.strip(), table[1].str.strip(), strict=True))}
+    except Exception as error:  # the parsers fail in ways of their own
+        raise DataError(f"Could not read two columns, asset and group, from {groups}: {error}") from error
+
+
+def further_series(
+    realized: Path | None, index: Path | None, covariates: Path | None, reading: dict[str, Any]
+) -> dict[str, Any]:
+    from torchsv.data import read_realized, read_returns, read_series
+
+    shared = file_options(reading)
+    return {
+        "realized": realized and read_realized(realized, **shared),
+        "index": index and read_returns(index, **shared).table,
+        "covariates": covariates and read_series(covariates, **shared),
+    }
+
+
+def show(table: "pd.DataFrame", csv: bool) -> None:
+    import pandas as pd
+
+    from torchsv.data import write_csv
+    from torchsv.report.text import formatted
+
+    if csv:
+        write_csv(table, sys.stdout)
+    else:
+        typer.echo(
+            formatted(table).to_string(
+                index=not isinstance(table.index, pd.RangeIndex) or bool(table.index.name)
+            )
+        )

@@ -1,0 +1,53 @@
+"""torchsv simulate."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from torchsv.cli import common
+from torchsv.cli.common import option
+from torchsv.cli.reading import tell
+from torchsv.errors import SettingsError
+
+
+def simulate(
+    model: Annotated[str, option("See torchsv models.", "NAME")],
+    assets: Annotated[
+        int | None, option("By default 1 for a univariate model, and otherwise 3.", "P")
+    ] = None,
+    length: Annotated[int, option("The number of days.", "T")] = 1000,
+    out: Annotated[Path | None, option("A CSV file; by default the returns are printed.", "FILE")] = None,
+    options: common.Options = None,
+    groups: common.Groups = None,
+    fix: common.Fix = None,
+    seed: common.Seed = 0,
+) -> None:
+    """Simulate daily returns in percent, at typical parameters or at those of --fix.
+
+    Realized covariances and indices go beside FILE, with _realized and _index in their names.
+    """
+    import pandas as pd
+
+    from torchsv.data import write_csv
+    from torchsv.data.realized import realized_table
+    from torchsv.models import build, univariate
+
+    count = (1 if model in univariate.PRESETS else 3) if assets is None else assets
+    built = build(model, count, **common.model_options(options, groups))
+    if built.takes and out is None:
+        raise SettingsError(f"{model} has more series than the returns, so it needs --out FILE.")
+    params = built.example_params()
+    y = built.fix(common.assignments(fix)).simulate(length, params, seed=seed).observations
+    if not y.isfinite().all():
+        raise SettingsError("At these parameters the simulated returns overflow.")
+    days = pd.bdate_range("2000-01-03", periods=length, name="date", unit="s")
+    write_csv(pd.DataFrame(y[:, :count].numpy(), days, built.assets), out or sys.stdout)
+    further = {}
+    if indices := getattr(built, "indices", None):
+        further["index"] = pd.DataFrame(y[:, count : count + len(indices)].numpy(), days, indices)
+    if (realized := built.realized_covariance(y)) is not None:
+        further["realized"] = realized_table(realized.nan_to_num().numpy(), days, built.assets)
+    for name, table in further.items() if out else ():
+        assert out is not None
+        write_csv(table, path := out.with_stem(f"{out.stem}_{name}"))
+        tell([f"Also wrote {path}."], [])
