@@ -26,7 +26,7 @@ def update(
 
     fit = torchsv.load(run)
     prices = fit.inputs.last_prices
-    usual = {
+    usual: dict[str, Any] = {
         "columns": fit.inputs.assets,
         "input": "returns" if prices is None else "prices",
         "previous_prices": prices,

@@ -57,7 +57,7 @@ def _assets_and_fields(layout: Layout, columns: list[int], names: list[str]) -> 
 
     repeats = len(set(names)) < len(names)
     for row in layout.other_headers:
-        filled = list(accumulate(row, lambda before, cell: cell or before))  # merged cells
+        filled = list[str](accumulate(row, _merged))
         assets = [filled[column] for column in columns]
         distinct = len(set(zip(assets, names, strict=True))) == len(names)
         # Above a single asset's fields, a line is a title unless something marks it as a ticker.
@@ -65,3 +65,8 @@ def _assets_and_fields(layout: Layout, columns: list[int], names: list[str]) -> 
         if distinct and (repeats or marked):
             return assets, names
     return [""] * len(names), names
+
+
+def _merged(before: str, cell: str) -> str:
+    """A merged cell holds its text in the first column only."""
+    return cell or before

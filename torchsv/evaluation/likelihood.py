@@ -16,6 +16,7 @@ from torchsv.runs.jobs import run_jobs
 from torchsv.runs.run import Run
 from torchsv.smc.approximation import Sites, approximate
 from torchsv.smc.filter import particle_filter
+from torchsv.smc.proposals import Proposal
 from torchsv.smc.twist import twisted_proposal
 
 _CHUNK_STATES = 250_000  # in one day's cloud, which then stays in the processor's cache
@@ -47,15 +48,11 @@ class Likelihood:
     @torch.no_grad()
     def filter(self, params: Params, count: int, particles: int, proposal: str = "twisted") -> Tensor:
         """`count` estimates, from parameters with that batch or with none."""
-        chosen = proposal
+        chosen: str | Proposal = proposal
         if proposal == "twisted":
-            chosen = (
-                "bootstrap"
-                if self.sites is None
-                else twisted_proposal(self.model, params, self.data, self.sites)
-            )  # type: ignore[assignment]
-        options = {"particles": particles, "proposal": chosen, "batch_shape": (count,), "check": False}
-        return particle_filter(self.model, params, self.data, **options).log_likelihood.double().cpu()  # type: ignore[arg-type]
+            chosen = "bootstrap" if self.sites is None else twisted_proposal(self.model, params, self.data, self.sites)
+        result = particle_filter(self.model, params, self.data, particles=particles, proposal=chosen, batch_shape=(count,), check=False)
+        return result.log_likelihood.double().cpu()
 
     def chunk(self, particles: int) -> int:
         """How many filters run as one batch. It depends on the problem alone, since it decides the draws."""

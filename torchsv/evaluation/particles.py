@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.profiler import ProfilerActivity, profile
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsv.core.space import ParameterSpace
 from torchsv.errors import SettingsError, unknown_name
@@ -20,6 +21,7 @@ from torchsv.evaluation.likelihood import Likelihood
 from torchsv.runs.jobs import run_jobs
 from torchsv.runs.memory import require_memory
 from torchsv.runs.run import Run
+from torchsv.smc.approximation import Sites
 from torchsv.smc.choose import PROPOSALS
 from torchsv.smc.conditional import conditional_smc
 
@@ -72,10 +74,11 @@ def _measure(job: tuple[Likelihood, str, int, int, int]) -> dict[str, Any]:
     likelihood, proposal, count, repeats, sweeps = job
     params, chunk = ParameterSpace(likelihood.model).constrain(likelihood.centre)[0], likelihood.chunk(count)
     days = min(3, len(likelihood.data))
-    sites = likelihood.sites and likelihood.sites._make(field[:days] for field in likelihood.sites)
+    sites = likelihood.sites and Sites._make(field[:days] for field in likelihood.sites)
     short = replace(likelihood, data=likelihood.data.days(0, days), sites=sites)
     short.filter(params, 1, 2, proposal)  # compiles, outside the timing
-    megabytes = _peak_bytes(lambda: short.filter(params, 1, count, proposal), likelihood.path.device) / 1e6
+    with _PeakMemory() as memory:
+        short.filter(params, 1, count, proposal)
     began = time.perf_counter()
     logs = torch.cat(
         [
@@ -89,7 +92,7 @@ def _measure(job: tuple[Likelihood, str, int, int, int]) -> dict[str, Any]:
         "log_likelihood": float(logs.mean()),
         "sd": float(logs.std()),
     }
-    cost = {"seconds": (time.perf_counter() - began) / repeats, "megabytes": megabytes}
+    cost = {"seconds": (time.perf_counter() - began) / repeats, "megabytes": memory.peak / 1e6}
     return row | _mixing(likelihood, params, proposal, count, sweeps) | cost
 
 
@@ -125,18 +128,21 @@ def _mixing(
     return {"update_rate": sum(rates) / sweeps, "inefficiency": 2 / ratio - 1 if ratio else math.inf}
 
 
-def _peak_bytes(work: Any, device: torch.device) -> float:
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-        before = torch.cuda.memory_allocated(device)
-        work()
-        return torch.cuda.max_memory_allocated(device) - before
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as record:
-        work()
-    events = sorted(
-        (e.start_ns(), e.nbytes()) for e in record.profiler.kineto_results.events() if e.name() == "[memory]"
-    )
-    return float(torch.tensor([size for _, size in events]).cumsum(0).max())
+class _PeakMemory(TorchDispatchMode):
+    """Counts the bytes of the tensors that torch makes, for as long as they live, on any device."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak, self._sizes = 0, dict[int, int]()
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        for tensor in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(tensor, Tensor) and tensor._base is None and id(tensor) not in self._sizes and not function.is_view:
+                self._sizes[id(tensor)] = tensor.nbytes
+                weakref.finalize(tensor, self._sizes.pop, id(tensor))
+        self.peak = max(self.peak, sum(self._sizes.values()))
+        return result
 
 
 def _recommend(table: pd.DataFrame) -> tuple[str, int, str]:

@@ -92,7 +92,7 @@ def bands(run: Run, what: str, level: float, most: int | None = None) -> pd.Data
 def _online(run: Run, matrices: bool) -> dict[str, Moments]:
     model = run.working_model()
     params, data = to_device(run.posterior.flat(_DRAWS)[0], model.device), model.as_data(run.inputs.data)
-    record, names = DailyRecord(len(data)), []
+    record, names = DailyRecord(len(data)), list[tuple[str, str, torch.Size]]()
 
     def average(step: Step, cloud: Cloud, context: Context) -> Moments:
         chosen = multinomial(cloud.log_weights.exp(), _SAMPLED)

@@ -15,7 +15,7 @@ def as_weights(weights: Mapping[str, float] | Sequence[float] | None, assets: li
     if weights is None:
         weights = [1 / len(assets)] * len(assets)
     if hasattr(weights, "keys"):
-        named = dict(weights)  # type: ignore[arg-type]
+        named = dict(weights)
         if unknown := [name for name in named if name not in assets]:
             raise SettingsError(unknown_name("asset", str(unknown[0]), assets))
         weights = [named.get(asset, 0.0) for asset in assets]

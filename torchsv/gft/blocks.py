@@ -93,7 +93,7 @@ def block_root(q: Tensor, groups: Groups) -> Tensor:
     blocks = _split(q, groups)
     system, sizes = blocks.system(), blocks.sizes
     reduced, z, _, _ = exponential(system, 0.5, method="auto", tol=None, check=False)
-    scale = (0.5 * (z - system.shift)).exp()  # of the contrasts in each group
+    scale = (0.5 * (z - blocks.within * sizes)).exp()  # of the contrasts in each group
     on_means = (reduced - torch.diag_embed(scale)) / (sizes[:, None] * sizes).sqrt()
     return blocks.spread(on_means) + torch.diag_embed(scale[..., blocks.labels])
 
@@ -111,7 +111,7 @@ def block_whiten(
         basis = members * sizes.rsqrt()
         means = e @ basis
         white_means, z = whiten_system(system, means, method, tol)
-        log_eigenvalue = z - system.shift
+        log_eigenvalue = z - blocks.within * sizes
         scale = (-0.5 * log_eigenvalue).exp()
         w = torch.addcmul((white_means - scale * means) @ basis.T, scale @ members.T, e)
     return w, (z + (sizes - 1) * log_eigenvalue).sum(-1)

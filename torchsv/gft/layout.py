@@ -78,4 +78,4 @@ class System(NamedTuple):
         return System(self.q[index], None if self.shift is None else self.shift[index], self.sizes)
 
     def to(self, dtype: torch.dtype) -> "System":
-        return self._make(None if part is None else part.to(dtype) for part in self)
+        return System._make(None if part is None else part.to(dtype) for part in self)

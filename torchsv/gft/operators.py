@@ -151,7 +151,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor, grad_z: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
         q, shift, e, sizes, z = ctx.saved_tensors
-        arguments = (q, shift, e, sizes, z, grad, grad_z, *ctx.settings)
+        arguments: Any = (q, shift, e, sizes, z, grad, grad_z, *ctx.settings)
         direct = _is_plain(grad) and not torch.is_grad_enabled()
         grad_q, grad_shift, grad_e = (
             _solve_backward(*arguments) if direct else FirstOrder.apply(backward_op, *arguments)

@@ -22,7 +22,7 @@ class Point(NamedTuple):
     objective: Tensor  # convex in z, and least at the solution
 
     def rows(self, index: Tensor) -> "Point":
-        return self._make(part[index] for part in self)
+        return Point._make(part[index] for part in self)
 
 
 def evaluate(system: System, z: Tensor) -> Point:

@@ -67,6 +67,8 @@ def encode(value: Any) -> Any:
         return value.detach().to("cpu", copy=True)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return "array", torch.from_numpy(value.copy())
+    if isinstance(value, pd.Timestamp):
+        return "timestamp", value.isoformat()
     if isinstance(value, pd.Series):
         return "series", (encode(value.name), encode(value.to_frame("values")))
     if isinstance(value, pd.DataFrame):
@@ -87,6 +89,8 @@ def decode(value: Any) -> Any:
             return [decode(item) for item in value]
         case ("array", tensor):
             return tensor.numpy()
+        case ("timestamp", text):
+            return pd.Timestamp(text)
         case ("series", (name, table)):
             return decode(table)["values"].rename(decode(name))
         case ("table", tensor):

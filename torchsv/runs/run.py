@@ -42,7 +42,7 @@ class ModelRecord:
 
     def columns(self, params: Mapping[str, Tensor], batch_dims: int) -> dict[str, Tensor]:
         """The values of each free element, by its name."""
-        columns = {}
+        columns: dict[str, Tensor] = {}
         for name, parameter in self.parameters.items():
             flat = params[name].reshape(*params[name].shape[:batch_dims], -1)
             columns |= {parameter["names"][index]: flat[..., index] for index in parameter["free"]}

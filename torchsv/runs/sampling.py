@@ -111,7 +111,7 @@ class Sampler:
                 for job, state in enumerate(states)
                 if not state or state["chains"]["iteration"] < total
             }:
-                began, traces, busy = time.perf_counter(), [], 0.0
+                began, traces, busy = time.perf_counter(), list[Trace](), 0.0
                 threads = settings.threads // settings.processes
                 for job, (state, trace, spent) in workers.run(_advance, tasks, seed=0, threads=threads):
                     states[job], traces, busy = state, traces + trace, max(busy, spent)

@@ -76,6 +76,7 @@ _operator((operator.sub, operator.isub), lambda b, x, y: b.fsub(x, y, flags=["co
 _operator((operator.mul, operator.imul), lambda b, x, y: b.fmul(x, y, flags=["contract"]))
 _operator((operator.truediv,), lambda b, x, y: b.fdiv(x, y))
 _operator((operator.le,), lambda b, x, y: b.uitofp(b.fcmp_ordered("<=", x, y), _DOUBLES))
+_operator((operator.ge,), lambda b, x, y: b.uitofp(b.fcmp_ordered(">=", x, y), _DOUBLES))
 
 splat = _lanewise(lambda b, x: x)
 absolute = _lanewise(lambda b, x: _llvm(b, "fabs", x))

@@ -183,7 +183,10 @@ class UnivariateSV(ReturnsModel):
 
     def _mean(self, params: Params, x: Tensor, context: Context) -> Tensor:
         mean = params["mu"] + params["lambda"] * self._h(x).exp() if self.in_mean else params["mu"]
-        return mean + params["psi"] * context.carry if self.moving_average else mean
+        if not self.moving_average:
+            return mean
+        assert context.carry is not None
+        return mean + params["psi"] * context.carry
 
     def _residual(self, params: Params, x: Tensor, y: Tensor, context: Context) -> Tensor:
         residual = y - self._mean(params, x, context)

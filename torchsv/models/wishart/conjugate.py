@@ -14,7 +14,7 @@ from torchsv.core.random import standard_normal
 class Statistics(NamedTuple):
     """The number of steps, and their sums of `z z'`, `z_next z'` and `z_next z_next'`."""
 
-    count: Tensor
+    steps: Tensor
     before: Tensor
     cross: Tensor
     after: Tensor
@@ -41,4 +41,4 @@ def draw_covariance(df: Tensor, scale: Tensor, statistics: Statistics, matrix: T
     """The noise covariance given M, under an inverse-Wishart prior."""
     explained = matrix @ statistics.cross.mT
     squares = statistics.after - explained - explained.mT + matrix @ statistics.before @ matrix.mT
-    return InverseWishart(df + statistics.count, scale + squares).sample()
+    return InverseWishart(df + statistics.steps, scale + squares).sample()
