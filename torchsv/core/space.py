@@ -11,6 +11,7 @@ from torch.distributions import Distribution, Transform, biject_to
 
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.parameter import DeclaredParameter
+from torchsv.core.stacked import StackedPriors, formula
 from torchsv.errors import ModelError
 
 
@@ -20,6 +21,7 @@ class _Piece(NamedTuple):
     transform: Transform
     shape: torch.Size  # unconstrained
     free: Tensor | None  # flat indices, when only some elements are free
+    stacked: bool  # whether its prior and transform are part of the one formula
 
 
 class ParameterSpace:
@@ -34,6 +36,7 @@ class ParameterSpace:
         self._sizes: list[int] = []
         self.owners: list[str] = []  # the parameter that each coordinate belongs to
         self.labels: list[str] = []  # and its series, where it has one
+        fields = [model.like.new_zeros(len(StackedPriors._fields), 0)]
         for name, parameter in model.declared_parameters().items():
             if not parameter.free or (only is not None and name not in only):
                 continue
@@ -47,11 +50,15 @@ class ParameterSpace:
             free = torch.tensor(parameter.free, device=model.device) if partly else None
             labels = [parameter.labels[i] for i in parameter.free]
             labels = labels if parameter.elementwise else [name] * shape.numel()
-            self._pieces.append(_Piece(parameter, prior, transform, shape, free))
+            terms = formula(prior)
+            zeros = model.like.new_zeros(shape)
+            block = torch.stack([zeros + (terms or {"real": 1.0}).get(key, 0.0) for key in StackedPriors._fields])
+            fields.append(block.reshape(len(block), -1)[:, slice(None) if free is None else free])
+            self._pieces.append(_Piece(parameter, prior, transform, shape, free, terms is not None))
             self._sizes.append(len(labels))
             self.owners += [name] * len(labels)
             self.labels += labels
-        self.size = sum(self._sizes)
+        self.size, self._stacked = sum(self._sizes), StackedPriors(*torch.cat(fields, 1))
 
     def constrain(self, theta: Tensor, others: Params | None = None) -> tuple[dict[str, Tensor], Tensor]:
         """The parameters, and the log prior density of `theta`, Jacobian included.
@@ -63,18 +70,18 @@ class ParameterSpace:
             name: others[name] if others is not None else parameter.value.expand(batch + parameter.shape)
             for name, parameter in self._model.declared_parameters().items()
         }
-        log_prior = theta.new_zeros(batch)
+        theta, log_prior = self._stacked(theta)
         for piece, z in zip(self._pieces, theta.split(self._sizes, -1) if self.size else (), strict=True):
             if piece.free is not None:
                 z = z.new_zeros(*batch, piece.shape.numel()).index_copy(-1, piece.free, z)
-            z = z.reshape(batch + piece.shape)
-            value = piece.transform(z)
-            terms = piece.prior.log_prob(value).reshape(*batch, -1)
-            jacobian = piece.transform.log_abs_det_jacobian(z, value).reshape(*batch, -1)
+            value = z = z if z.shape == batch + piece.shape else z.reshape(batch + piece.shape)
+            if not piece.stacked:
+                value = piece.transform(z)
+                for terms in (piece.prior.log_prob(value), piece.transform.log_abs_det_jacobian(z, value)):
+                    flat = terms.reshape(*batch, -1)
+                    log_prior = log_prior + (flat if piece.free is None else flat[..., piece.free]).sum(-1)
             if piece.free is not None:
-                terms, jacobian = terms[..., piece.free], jacobian[..., piece.free]
                 value = torch.where(piece.parameter.fixed, piece.parameter.value, value)
-            log_prior = log_prior + terms.sum(-1) + jacobian.sum(-1)
             params[piece.parameter.name] = value
         return params, log_prior
 

@@ -79,7 +79,7 @@ class Hamiltonian(Kernel):
         if self.sites is not None:
             sites, old = self.sites.get(state, warmup), self._transport
             if old is None or old.sites is not sites or old.data is not data:
-                self._transport = Transport(self.model, state.params, data, sites)
+                self._transport = Transport(self.model, data, sites)
                 kept = kept if self._restored and not (warmup and warmup.ends_window) else None
         posterior = Posterior(self.model, self.space, self._transport, data, state)
         start = kept or posterior.current()
@@ -115,8 +115,8 @@ class Hamiltonian(Kernel):
         root, point, u = self._root, start, start.u
         momentum = torch.randn_like(start.theta)
         velocity = u.new_zeros(len(u), 1, 1)
-        if self.moves_path and self._transport is not None:
-            velocity = standard_normal(u.shape, u).mul_(self._transport.basis.used)
+        if self.moves_path:
+            velocity = standard_normal(u.shape, u)
 
         def energy() -> Tensor:
             return (momentum.square().sum(-1) + velocity.square().sum((-2, -1))) / 2 - point.log_density

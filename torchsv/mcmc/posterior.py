@@ -55,8 +55,7 @@ class Posterior:
         theta = self._space.unconstrain(params).expand(len(path), -1)
         if self._transport is None:
             return self.at(theta, path.new_zeros(len(path), 0, 0))
-        coefficients = self._transport.coefficients(params, len(path))
-        return self.at(theta, self._transport.from_path(coefficients, path[..., : self._transport.size]))
+        return self.at(theta, self._transport.from_path(params, path[..., : self._transport.size]))
 
     def at(self, theta: Tensor, u: Tensor) -> Point:
         with torch.enable_grad(), unvalidated():
@@ -64,7 +63,7 @@ class Posterior:
             params, log_density = self._space.constrain(theta, self._state.params)
             path = self._state.path
             if self._transport is not None:
-                x, log_jacobian = self._transport.to_path(self._transport.coefficients(params, len(u)), u)
+                x, log_jacobian = self._transport.to_path(params, u)
                 log_density = log_density + log_jacobian
                 whole = x.shape[-1] == path.shape[-1]
                 path = x if whole else torch.cat([x.mT, path.mT[:, x.shape[-1] :]], -2).mT

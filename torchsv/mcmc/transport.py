@@ -1,111 +1,85 @@
 """A change of variables that makes the path nearly standard normal and independent of the parameters.
 
-For each series, `x = mean + IDCT(B / P + u / sqrt(P))`. The cosine basis nearly diagonalises an AR(1)
-precision, so `P` and `B` are the precision and linear term of the Gaussian approximation at the current
-parameters, with each site's precision replaced by its mean over days. The map need not be exact.
+For each series, `x = mode + root u`, with the mode and the Cholesky root of the Gaussian approximation at the
+current parameters. The map need not be exact. On any device it is a few scans, and so parallel in time.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsv.compiled import can_read, in_threads
 from torchsv.core.data import Data
 from torchsv.core.model import Params, StateSpaceModel
-from torchsv.mcmc.cosine import CosineBasis
-from torchsv.smc.approximation import Sites, autoregression_of, measurements_of
+from torchsv.core.scan import linear_recurrence
+from torchsv.smc.approximation import Sites, autoregression_of, gaussian_path, measurements_of
 
 
 class Transport:
-    """Maps `u`, `(chains, k, slots)`, to the first `k` coordinates of the path, `(chains, T, k)`.
+    """Maps `u`, `(chains, k, T)`, to the first `k` coordinates of the path, `(chains, T, k)`."""
 
-    All that the parameters do goes through `coefficients`, `(chains, k, 3 + J)`: the mean, the two terms of
-    `P = a + b cos(frequency)`, and the weights of J fixed series whose sum is `B`.
-    """
-
-    def __init__(self, model: StateSpaceModel, params: Params, data: Data, sites: Sites) -> None:
+    def __init__(self, model: StateSpaceModel, data: Data, sites: Sites) -> None:
         self.model, self.data, self.sites = model, data, sites
-        self.basis = CosineBasis(len(data), model.like)
         self.size = sites.centre.shape[-1]
-        ar = autoregression_of(model, params)
-        self._precision = sites.precision.mean(-2, keepdim=True)
-        # Moving precision between days must not move the mean, hence the terms in `centre`.
-        series = [
-            sites.linear + (self._precision - sites.precision) * sites.centre,
-            torch.ones_like(sites.centre),
-        ]
-        if ar.leverage is not None:
-            acting = sites.shocks[..., :-1, :]
-            series += [pad(acting, (0, 0, 1, 0)), pad(acting, (0, 0, 0, 1))]
-        if ar.measurement_precision is not None:
-            values, seen = measurements_of(model, data)
-            self._share_seen = seen.mean(-2, keepdim=True)
-            series += [values + (self._share_seen - seen) * sites.centre, seen]
-        stacked = torch.stack(torch.broadcast_tensors(*series), -1).movedim(-3, -1)
-        self._series = self.basis.forward(stacked.contiguous())  # ([chains,] k, J, slots)
-        self._chain = "c" if self._series.ndim == 4 else ""
-        self._precision_terms = torch.stack([self.basis.used, self.basis.used * self.basis.cosines], -1)
+        self._fixed: np.ndarray | None = None
 
-    def coefficients(self, params: Params, chains: int) -> Tensor:
-        ar = autoregression_of(self.model, params)
-        phi = ar.persistence
-        tight = (ar.variance if ar.leverage is None else ar.variance - ar.leverage.square()).reciprocal()
-        precision, weights = self._precision, []
-        if ar.leverage is not None:
-            push = ar.leverage * tight
-            weights += [push, -phi * push]
-        if ar.measurement_precision is not None:
-            precision = precision + ar.measurement_precision * self._share_seen
-            bias = torch.zeros_like(phi) if ar.bias is None else ar.bias
-            weights += [ar.measurement_precision, -ar.measurement_precision * bias]
-        diagonal = torch.addcmul(precision, 1 + phi.square(), tight)
-        columns = ar.mean, diagonal, -2 * phi * tight, torch.ones_like(phi), -precision * ar.mean, *weights
-        return torch.stack([column.expand(chains, 1, self.size) for column in columns], -1).squeeze(1)
-
-    def to_path(self, coefficients: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The path, stored series by series, and the log-Jacobian. Differentiable once, in both arguments."""
-        x, log_jacobian = _ToPath.apply(self, coefficients, u)
+    def to_path(self, params: Params, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The path and the log-Jacobian, differentiable once in both arguments."""
+        if not can_read(u):
+            return self.by_scans(params, u)
+        series = autoregression_of(self.model, params)
+        if self._fixed is None:
+            zeros = torch.zeros_like(self.sites.centre)
+            measured = (zeros, zeros) if series.measurement_precision is None else measurements_of(self.model, self.data)
+            rows = torch.stack(torch.broadcast_tensors(*self.sites[:3], *measured), -1).movedim(-3, -1)
+            self._fixed = np.ascontiguousarray(rows.reshape(-1, *rows.shape[-3:]).numpy(), np.float64)
+        none = torch.zeros_like(series.mean)
+        theta = torch.stack([none if field is None else field for field in series], -1)
+        x, log_jacobian = _Compiled.apply(self._fixed, theta.squeeze(-3).expand(len(u), -1, -1), u)
         return x.mT, log_jacobian
 
-    def from_path(self, coefficients: Tensor, x: Tensor) -> Tensor:
-        scale, shift = self._scale_and_shift(coefficients)
-        centred = (x.mT - coefficients[..., :1]).contiguous()
-        return (self.basis.forward(centred) / scale - shift) * self.basis.used
+    def by_scans(self, params: Params, u: Tensor) -> tuple[Tensor, Tensor]:
+        mode, gain, variance = gaussian_path(self.model, params, self.data, self.sites).as_chain()
+        return mode + linear_recurrence(gain, variance.sqrt() * u.mT), variance.log().sum((-2, -1)) / 2
 
-    def _scale_and_shift(self, coefficients: Tensor) -> _Map:
-        scale = torch.addcmul(coefficients[..., 1:2], coefficients[..., 2:3], self.basis.cosines).rsqrt_()
-        linear = torch.einsum(f"ckj,{self._chain}kjf->ckf", coefficients[..., 3:], self._series)
-        return _Map(scale, scale * linear)
-
-
-class _Map(NamedTuple):
-    """The cosine coefficients of the centred path are `scale * (shift + u)`."""
-
-    scale: Tensor
-    shift: Tensor
+    def from_path(self, params: Params, x: Tensor) -> Tensor:
+        mode, gain, variance = gaussian_path(self.model, params, self.data, self.sites).as_chain()
+        offset = x - mode
+        return ((offset - gain * pad(offset[..., :-1, :], (0, 0, 1, 0))) * variance.rsqrt()).mT.contiguous()
 
 
-class _ToPath(torch.autograd.Function):
-    """Written out because autograd's own backward pass makes three times as many passes over the path."""
-
+class _Compiled(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, transport: Transport, coefficients: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        scale, shift = transport._scale_and_shift(coefficients)
-        standard = shift + u
-        x = transport.basis.inverse(standard * scale).add_(coefficients[..., :1])
-        ctx.transport, ctx.scale, ctx.stretched = transport, scale, standard.add_(shift)
-        return x, (scale.log() @ transport.basis.used).sum(-1)
+    def forward(ctx: Any, fixed: np.ndarray, theta: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        from torchsv.mcmc.fused_transport import forward
+
+        chains, size, days = u.shape
+        ctx.arrays = _array(theta), fixed, _array(u), np.empty(u.shape), np.empty((chains, size, 2, days))
+        log_jacobian = np.empty(chains)
+        _by_chain(forward, *ctx.arrays, log_jacobian)
+        return torch.from_numpy(ctx.arrays[3]).to(u.dtype), torch.from_numpy(log_jacobian).to(u.dtype)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, in_x: Tensor, in_log_jacobian: Tensor) -> tuple[None, Tensor, Tensor]:
-        transport, scale = ctx.transport, ctx.scale
-        in_u = transport.basis.forward(in_x).mul_(scale)
-        in_linear = in_u * scale
-        in_weights = torch.einsum(f"ckf,{transport._chain}kjf->ckj", in_linear, transport._series)
-        twice = (scale * in_log_jacobian[:, None, None]).addcmul_(in_linear, ctx.stretched).mul_(scale)
-        in_precision = -0.5 * (twice @ transport._precision_terms)
-        return None, torch.cat([in_x.sum(-1, keepdim=True), in_precision, in_weights], -1), in_u
+        from torchsv.mcmc.fused_transport import backward
+
+        in_theta, in_u = np.empty_like(ctx.arrays[0]), np.empty(in_x.shape)
+        _by_chain(backward, *ctx.arrays, _array(in_x), _array(in_log_jacobian), in_theta, in_u)
+        return None, torch.from_numpy(in_theta), torch.from_numpy(in_u)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.numpy(), np.float64)
+
+
+def _by_chain(kernel: Any, *arrays: np.ndarray) -> None:
+    def work(rows: slice) -> None:
+        kernel(*(array[rows] if len(array) > 1 else array for array in arrays))
+
+    in_threads(work, len(arrays[0]), least=1 + 50_000 // arrays[2][0].size)

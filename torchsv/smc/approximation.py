@@ -61,12 +61,24 @@ class GaussianPath(NamedTuple):
 
     def solve(self, force: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The covariance matrix times `force`, and its square root times `noise`."""
+        gain, variance = self._conditionals()
+        return self._times_covariance(force, gain, variance), linear_recurrence(gain, variance.sqrt() * noise)
+
+    def as_chain(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mode; and each day's regression on the day before, and its variance given that day."""
+        gain, variance = self._conditionals()
+        return self.mean + self._times_covariance(self.score(self.mean.expand_as(gain)), gain, variance), gain, variance
+
+    def _conditionals(self) -> tuple[Tensor, Tensor]:
         phi, s, information = torch.broadcast_tensors(self.persistence, self.variance, self._information())
         s = torch.cat([self.stationary_variance.expand_as(s[..., :1, :]), s[..., 1:, :]], -2)
         shrink = 1 / (1 + s * information)
-        ahead = linear_recurrence((phi * shrink).roll(-1, -2).flip(-2), force.flip(-2)).flip(-2)
-        shift = linear_recurrence(phi * shrink, s * shrink * ahead)
-        return shift, linear_recurrence(phi * shrink, (s * shrink).sqrt() * noise)
+        return phi * shrink, s * shrink
+
+    @staticmethod
+    def _times_covariance(force: Tensor, gain: Tensor, variance: Tensor) -> Tensor:
+        ahead = linear_recurrence(gain.roll(-1, -2).flip(-2), force.flip(-2)).flip(-2)
+        return linear_recurrence(gain, variance * ahead)
 
     def backward_information(self) -> tuple[Tensor, Tensor]:
         """`linear` and `precision` of the sites from each day on, as one site on that day."""
