@@ -8,7 +8,7 @@ from torchsv.mcmc.transport import Transport
 from torchsv.smc import approximate
 
 
-@pytest.mark.parametrize(("name", "days"), [("sv", 1), ("svl", 2), ("msvlt-gft", 17), ("rmsvl-gft", 23)])
+@pytest.mark.parametrize(("name", "days"), [("sv", 2), ("svl", 3), ("msvlt-gft", 17), ("rmsvl-gft", 23)])
 def test_the_compiled_map_equals_the_scans_and_inverts(name, days):
     torch.manual_seed(0)
     model = tame(name)
@@ -16,12 +16,19 @@ def test_the_compiled_map_equals_the_scans_and_inverts(name, days):
     data = Data(y[0].masked_fill(gaps(model, days), torch.nan) if days > 5 else y[0])
     space = ParameterSpace(model)
     transport = Transport(model, data, approximate(model, {k: v[0] for k, v in params.items()}, data))
-    theta, u = space.unconstrain(params).requires_grad_(), torch.randn(3, transport.size, days).double().requires_grad_()
+    theta, u = (
+        space.unconstrain(params).requires_grad_(),
+        torch.randn(3, transport.size, days).double().requires_grad_(),
+    )
     results = []
     for method in (transport.to_path, transport.by_scans):
         x, log_jacobian = method(space.constrain(theta)[0], u)
-        results.append((x, log_jacobian, *torch.autograd.grad(x.sin().sum() + 0.7 * log_jacobian.sum(), (theta, u))))
+        results.append(
+            (x, log_jacobian, *torch.autograd.grad(x.sin().sum() + 0.7 * log_jacobian.sum(), (theta, u)))
+        )
     torch.testing.assert_close(*results)
     torch.testing.assert_close(transport.from_path(params, x), u)
-    jacobian = torch.autograd.functional.jacobian(lambda v: transport.to_path(params, v)[0][0].mT.flatten(), u)
+    jacobian = torch.autograd.functional.jacobian(
+        lambda v: transport.to_path(params, v)[0][0].mT.flatten(), u
+    )
     torch.testing.assert_close(jacobian[:, 0].flatten(1).slogdet()[1], log_jacobian[0])

@@ -44,7 +44,7 @@ def fit(
     particles: int | None = None,
     sampler_options: Mapping[str, Any] | None = None,
     chains: int = 4,
-    warmup: int = 500,
+    warmup: int = 300,
     draws: int = 1000,
     seed: int = 0,
     device: str | torch.device = "cpu",

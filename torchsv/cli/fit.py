@@ -46,7 +46,7 @@ def fit(
         list[str] | None, option("An option of the sampler, as in block=0.", "NAME=VALUE", "Sampling")
     ] = None,
     chains: common.Chains = 4,
-    warmup: common.Warmup = 500,
+    warmup: common.Warmup = 300,
     draws: common.Draws = 1000,
     seed: common.Seed = 0,
     device: common.Device = "cpu",

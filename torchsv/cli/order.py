@@ -27,5 +27,10 @@ def order(
     returns = torchsv.data.read_returns(*files, **reading)
     tell(returns.notices, returns.warnings)
     wanted = None if orders is None else common.whole_numbers(orders, "--orders")
-    settings: dict[str, Any] = {"particles": particles, "repeats": repeats, "seed": seed, "scheduler": scheduler}
+    settings: dict[str, Any] = {
+        "particles": particles,
+        "repeats": repeats,
+        "seed": seed,
+        "scheduler": scheduler,
+    }
     common.show(torchsv.evaluation.choose_order(returns.table, wanted, **settings), csv)

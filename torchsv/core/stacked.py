@@ -37,7 +37,9 @@ class StackedPriors(NamedTuple):
         normal = (torch.where(self.width > 0, bounded, z) - self.centre).square()
         terms = torch.cat([z, exponential, exponential.reciprocal(), softplus(z, threshold=40), normal], -1)
         weights = torch.cat([self.slope, -self.rate, -self.scale, -self.tail, self.precision / -2])
-        return bounded.addcmul(self.real, z).addcmul(self.positive, exponential), terms @ weights + self.constant.sum()
+        return bounded.addcmul(self.real, z).addcmul(
+            self.positive, exponential
+        ), terms @ weights + self.constant.sum()
 
 
 def formula(law: Distribution) -> dict[str, Tensor | float] | None:
@@ -52,7 +54,13 @@ def formula(law: Distribution) -> dict[str, Tensor | float] | None:
         return {"positive": 1.0, "constant": shape * rate.log() - shape.lgamma(), **terms}
     if type(law) is ScaledBeta:
         constant = (law.a + law.b).lgamma() - law.a.lgamma() - law.b.lgamma()
-        return {"low": law.low, "width": law.high - law.low, "constant": constant, "slope": law.a, "tail": law.a + law.b}
+        return {
+            "low": law.low,
+            "width": law.high - law.low,
+            "constant": constant,
+            "slope": law.a,
+            "tail": law.a + law.b,
+        }
     if type(law) is TruncatedNormal:
         normal, width = _normal(law.loc, law.scale), law.high - law.low
         normal["constant"] = normal["constant"] + (width / law.mass).log()

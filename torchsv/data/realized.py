@@ -22,7 +22,9 @@ def read_realized(path: str | Path, **options: Any) -> pd.DataFrame:
 def realized_table(matrices: np.ndarray, index: pd.Index, assets: Sequence[str]) -> pd.DataFrame:
     """The lower triangles of (T, p, p) matrices, as the columns that `read_realized` reads."""
     columns, rows = np.triu_indices(len(assets))
-    names = [f"{assets[row]}_{assets[column]}" for row, column in zip(rows.tolist(), columns.tolist(), strict=True)]
+    names = [
+        f"{assets[row]}_{assets[column]}" for row, column in zip(rows.tolist(), columns.tolist(), strict=True)
+    ]
     return pd.DataFrame(matrices[:, rows, columns], index=index, columns=names)
 
 

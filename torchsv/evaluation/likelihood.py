@@ -50,8 +50,20 @@ class Likelihood:
         """`count` estimates, from parameters with that batch or with none."""
         chosen: str | Proposal = proposal
         if proposal == "twisted":
-            chosen = "bootstrap" if self.sites is None else twisted_proposal(self.model, params, self.data, self.sites)
-        result = particle_filter(self.model, params, self.data, particles=particles, proposal=chosen, batch_shape=(count,), check=False)
+            chosen = (
+                "bootstrap"
+                if self.sites is None
+                else twisted_proposal(self.model, params, self.data, self.sites)
+            )
+        result = particle_filter(
+            self.model,
+            params,
+            self.data,
+            particles=particles,
+            proposal=chosen,
+            batch_shape=(count,),
+            check=False,
+        )
         return result.log_likelihood.double().cpu()
 
     def chunk(self, particles: int) -> int:

@@ -138,7 +138,12 @@ class _PeakMemory(TorchDispatchMode):
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
         for tensor in result if isinstance(result, tuple | list) else [result]:
-            if isinstance(tensor, Tensor) and tensor._base is None and id(tensor) not in self._sizes and not function.is_view:
+            if (
+                isinstance(tensor, Tensor)
+                and tensor._base is None
+                and id(tensor) not in self._sizes
+                and not function.is_view
+            ):
                 self._sizes[id(tensor)] = tensor.nbytes
                 weakref.finalize(tensor, self._sizes.pop, id(tensor))
         self.peak = max(self.peak, sum(self._sizes.values()))

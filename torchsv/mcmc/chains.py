@@ -32,7 +32,7 @@ class Chains:
         kernel: Kernel,
         *,
         chains: int = 4,
-        warmup: int = 500,
+        warmup: int = 300,
         seed: int = 0,
         start: ChainState | None = None,
     ) -> None:

@@ -56,7 +56,7 @@ def _sizes(model: StateSpaceModel, data: Data) -> tuple[int, int]:
 def _hmc(
     model: StateSpaceModel,
     data: Data,
-    trajectory: float = 2.25,
+    trajectory: float = 3.0,
     target_acceptance: float = 0.8,
     max_steps: int = 64,
 ) -> Hamiltonian:
@@ -101,7 +101,7 @@ def _hmc_and_pgas(
     data: Data,
     particles: int = 50,
     block: int | str | None = "auto",
-    trajectory: float = 2.25,
+    trajectory: float = 3.0,
     target_acceptance: float = 0.8,
 ) -> Kernel:
     """HMC for the Gaussian latents and the parameters; PGAS for the rest of the state, or for all of it."""

@@ -1,112 +1,133 @@
-"""The transport map on the CPU: a tridiagonal Cholesky factor for each series, and its backward pass.
+"""The transport map on the CPU: a tridiagonal Cholesky factor and its backward pass, eight series at a time.
 
-`theta` is `(C, k, 6)`, the fields of an `Autoregression`. `fixed` is `(1 or C, k, 5, T)`: the sites' linear term,
-precision and shocks, the measurements, and their mask. Loops that carry a value from day to day do nothing
-else, so that the others vectorise.
+Each row of `theta`, `(n, 6)`, holds one series' fields of an `Autoregression`, and paths are `(n, T)`. `fixed`,
+`(groups, T, 3 or 5, 8)`, holds groups of series in lanes: each day's site (its linear term and precision) and
+shock, and any measurement with its mask. The backward pass factorises again, since memory is the bottleneck.
 """
 
 import math
 from typing import Any
 
-import numpy as np
-
 from torchsv.compiled import kernel
+from torchsv.gft.fused.lanes import WIDTH, aligned, helper, larger, numbers, offset, splat, sqrt, where
 
-_RESCALE = 8  # days after which the running determinant is reset, before it can overflow
+_RESCALE = 16  # days after which the running determinant is logged, before it can underflow
+
+
+@helper
+def _load(vectors: Any, rows: Any, start: int) -> None:
+    target, last = numbers(vectors), len(rows) - 1
+    for t in range(rows.shape[1]):
+        for lane in range(WIDTH):
+            target[t * WIDTH + lane] = rows[min(start + lane, last), t]
+
+
+@helper
+def _store(rows: Any, start: int, vectors: Any) -> None:
+    source, count = numbers(vectors), min(WIDTH, len(rows) - start)
+    for block in range(0, rows.shape[1], 64):  # which stays in the cache for all lanes
+        for lane in range(count):
+            row = rows[start + lane, block : block + 64]
+            for t in range(len(row)):
+                row[t] = source[(block + t) * WIDTH + lane]
+
+
+@helper
+def _parts(scratch: Any, days: int) -> tuple[Any, Any, Any, Any, Any]:
+    """Four runs of `days` vectors, and eight more for single values."""
+    r = aligned(scratch)
+    return r, offset(r, days), offset(r, 2 * days), offset(r, 3 * days), offset(r, 4 * days)
+
+
+@helper
+def _site(fixed: Any, t: int, rows: int) -> tuple[Any, Any, Any, Any]:
+    site = offset(fixed, rows * t)
+    return (site[0], site[1], site[3], site[4]) if rows > 3 else (site[0], site[1], splat(0.0), splat(0.0))
+
+
+@helper
+def _factorise(theta: Any, fixed: Any, r: Any, z: Any) -> Any:
+    """Each day's variance `r` given the day before, and information `z`. Returns the precision's off-diagonal."""
+    mean, phi, variance, leverage, bias, measured = theta[0], theta[1], theta[2], theta[3], theta[4], theta[5]
+    sites, rows, tight = aligned(fixed), fixed.shape[1], 1.0 / (variance - leverage * leverage)
+    link, push, opening = phi * tight, leverage * tight, larger(1e-6, 1.0 - phi * phi) / variance
+    pivot_ahead = z_ahead = splat(0.0)
+    for t in range(len(fixed) - 1, -1, -1):
+        linear, precision, value, seen = _site(sites, t, rows)
+        weight = precision + measured * seen
+        drive = push * sites[rows * (t - 1) + 2] if t else splat(0.0)
+        z[t] = linear + measured * (value - bias * seen) - weight * mean + drive + z_ahead
+        r[t] = 1.0 / (weight + (tight if t else opening) + pivot_ahead)
+        pivot_ahead, z_ahead = phi * link - link * link * r[t], link * r[t] * z[t] - phi * drive
+    return link
 
 
 @kernel
-def forward(theta: Any, fixed: Any, u: Any, x: Any, saved: Any, log_jacobian: Any) -> None:
-    """Fills the path `x`, `(C, k, T)`, and `saved`, `(C, k, 2, T)`, with each day's variance and information."""
-    chains, size, days = u.shape
-    for chain in range(chains):
-        log_jacobian[chain] = 0.0
-        for i in range(size):
-            mean, phi, variance, leverage, bias, measured = theta[chain, i]
-            rows = fixed[chain % len(fixed), i]
-            linear, precision, shocks, values, seen = rows[0], rows[1], rows[2], rows[3], rows[4]
-            r, z, path, noise = saved[chain, i, 0], saved[chain, i, 1], x[chain, i], u[chain, i]
-            tight = 1 / (variance - leverage * leverage)
-            link, push = phi * tight, leverage * tight
-            for t in range(days):
-                weight = precision[t] + measured * seen[t]
-                r[t] = weight + tight + phi * link
-                z[t] = linear[t] + measured * (values[t] - bias * seen[t]) - weight * mean - push * phi * shocks[t]
-            later = z[1:]
-            for t in range(days - 1):
-                later[t] += push * shocks[t]
-            r[0] += max(1 - phi * phi, 1e-6) / variance - tight
-            r[days - 1] -= phi * link
-            z[days - 1] += push * phi * shocks[days - 1]
-
-            # The pivots are ratios of successive determinants, which keeps the division out of the recursion.
-            current, previous, carried = 1.0, 0.0, 0.0
-            for t in range(days - 1, -1, -1):
-                current, previous = r[t] * current - link * link * previous, current
-                r[t] = previous / current
-                z[t] += carried
-                carried = link * r[t] * z[t]
-                if t % _RESCALE == 0:
-                    log_jacobian[chain] -= 0.5 * math.log(current)
-                    current, previous = 1.0, r[t]
-            for t in range(days):
-                path[t] = r[t] * z[t] + math.sqrt(r[t]) * noise[t]
-            carried = 0.0
-            for t in range(days):
-                carried = path[t] + link * r[t] * carried
-                path[t] = carried + mean
+def forward(theta: Any, u: Any, x: Any, log_jacobian: Any, fixed: Any, scratch: Any) -> None:
+    days = u.shape[1]
+    r, z, path, _, few = _parts(scratch, days)
+    log_jacobian[:] = 0.0
+    for start in range(0, len(u), WIDTH):
+        _load(few, theta, start)
+        _load(path, u, start)
+        link, mean = _factorise(few, fixed[start // WIDTH], r, z), few[0]
+        state, product = splat(0.0), splat(1.0)
+        for t in range(days):
+            state = r[t] * z[t] + sqrt(r[t]) * path[t] + link * r[t] * state
+            path[t], product = state + mean, product * r[t]
+            if (days - 1 - t) % _RESCALE == 0:
+                few[0], product = product, splat(1.0)
+                for lane in range(min(WIDTH, len(u) - start)):
+                    log_jacobian[start + lane] += 0.5 * math.log(numbers(few)[lane])
+        _store(x, start, path)
 
 
 @kernel
-def backward(theta: Any, fixed: Any, u: Any, x: Any, saved: Any, in_x: Any, in_log: Any, in_theta: Any, in_u: Any) -> None:
-    chains, size, days = u.shape
-    pull, in_z, in_pivot = np.empty(days), np.empty(days), np.empty(days)
-    for chain in range(chains):
-        for i in range(size):
-            mean, phi, variance, leverage, bias, measured = theta[chain, i]
-            rows = fixed[chain % len(fixed), i]
-            precision, shocks, values, seen = rows[1], rows[2], rows[3], rows[4]
-            r, z, path, noise = saved[chain, i, 0], saved[chain, i, 1], x[chain, i], u[chain, i]
-            given, in_noise, half = in_x[chain, i], in_u[chain, i], 0.5 * in_log[chain]
-            tight = 1 / (variance - leverage * leverage)
-            link = phi * tight
+def backward(
+    theta: Any, u: Any, in_x: Any, in_log: Any, in_theta: Any, in_u: Any, fixed: Any, scratch: Any
+) -> None:
+    days, rows = u.shape[1], fixed.shape[2]
+    r, z, work, noise, few = _parts(scratch, days)
+    for start in range(0, len(u), WIDTH):
+        _load(few, theta, start)
+        _load(offset(few, 6), in_log, start)
+        _load(noise, u, start)
+        _load(work, in_x, start)
+        mean, phi, variance, leverage, bias, measured = few[0], few[1], few[2], few[3], few[4], few[5]
+        sites, link = aligned(fixed[start // WIDTH]), _factorise(few, fixed[start // WIDTH], r, z)
+        tight, half = 1.0 / (variance - leverage * leverage), 0.5 * few[6]
+        total = carried = splat(0.0)
+        for t in range(days - 1, -1, -1):
+            total += work[t]
+            work[t] += carried
+            carried = link * r[t] * work[t]
 
-            carried = 0.0
-            for t in range(days - 1, -1, -1):
-                pull[t] = given[t] + carried
-                carried = link * r[t] * pull[t]
-            total = 0.0
-            for t in range(days):
-                total += given[t]
-                in_noise[t] = math.sqrt(r[t]) * pull[t]
-                in_pivot[t] = -r[t] * (r[t] * pull[t] * z[t] + 0.5 * in_noise[t] * noise[t] + half)
-            before = last_z = last_pivot = in_link = 0.0
-            for t in range(days):
-                gain = link * r[t]
-                in_gain = r[t] * (pull[t] * before + last_z * z[t])
-                in_link += in_gain - 2 * gain * last_pivot
-                last_pivot = in_pivot[t] - gain * in_gain + gain * gain * last_pivot
-                last_z = r[t] * pull[t] + gain * last_z
-                in_z[t], in_pivot[t], before = last_z, last_pivot, path[t] - mean
+        before = in_z = in_pivot = in_link = first = shock = splat(0.0)
+        pivots = pivots_seen = of_values = of_seen = of_precision = lagged = same = splat(0.0)
+        for t in range(days):
+            _, precision, value, seen = _site(sites, t, rows)
+            pull, gain, root = r[t] * work[t], link * r[t], sqrt(r[t])
+            in_noise = root * work[t]
+            in_gain = pull * before + r[t] * z[t] * in_z
+            in_link += in_gain - 2.0 * gain * in_pivot
+            same += in_z * shock
+            own = r[t] * (pull * z[t] + 0.5 * in_noise * noise[t] + half) + gain * in_gain
+            in_pivot, in_z = gain * gain * in_pivot - own, pull + gain * in_z
+            first = first if t else in_pivot
+            pivots, pivots_seen = pivots + in_pivot, pivots_seen + in_pivot * seen
+            of_precision, lagged = of_precision + in_z * precision, lagged + in_z * shock
+            of_values, of_seen = of_values + in_z * value, of_seen + in_z * seen
+            work[t], shock = in_noise, sites[rows * t + 2]
+            before = r[t] * z[t] + root * noise[t] + gain * before
+        _store(in_u, start, work)
 
-            pivots = pivots_seen = of_values = of_seen = of_precision = lagged = same = 0.0
-            for t in range(days):
-                pivots += in_pivot[t]
-                pivots_seen += in_pivot[t] * seen[t]
-                of_values += in_z[t] * values[t]
-                of_seen += in_z[t] * seen[t]
-                of_precision += in_z[t] * precision[t]
-            later = in_z[1:]
-            for t in range(days - 1):
-                lagged += later[t] * shocks[t]
-                same += in_z[t] * shocks[t]
-            first, last, pushed = in_pivot[0], in_pivot[days - 1], lagged - phi * same
-            in_tight = (pivots - first + phi * phi * (pivots - last) + phi * in_link + leverage * pushed) * tight * tight
-            start = max(1 - phi * phi, 1e-6)
-            in_theta[chain, i, 0] = total - of_precision - measured * of_seen
-            in_theta[chain, i, 1] = tight * (2 * phi * (pivots - last) + in_link - leverage * same)
-            in_theta[chain, i, 1] -= 2 * phi * first / variance if start > 1e-6 else 0.0
-            in_theta[chain, i, 2] = -in_tight - first * start / (variance * variance)
-            in_theta[chain, i, 3] = 2 * leverage * in_tight + tight * pushed
-            in_theta[chain, i, 4] = -measured * of_seen
-            in_theta[chain, i, 5] = pivots_seen + of_values - (bias + mean) * of_seen
+        pushed, but_last, opening = lagged - phi * same, pivots - in_pivot, 1.0 - phi * phi
+        in_tight = (pivots - first + phi * phi * but_last + phi * in_link + leverage * pushed) * tight * tight
+        few[0] = total - of_precision - measured * of_seen
+        few[1] = tight * (2.0 * phi * but_last + in_link - leverage * same)
+        few[1] -= where(opening >= 1e-6, 2.0 * phi * first / variance, 0.0)
+        few[2] = 0.0 - in_tight - first * larger(1e-6, opening) / (variance * variance)
+        few[3] = 2.0 * leverage * in_tight + tight * pushed
+        few[4] = 0.0 - measured * of_seen
+        few[5] = pivots_seen + of_values - (bias + mean) * of_seen
+        _store(in_theta, start, few)

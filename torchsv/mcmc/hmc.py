@@ -20,8 +20,6 @@ from torchsv.mcmc.sites import AdaptiveSites
 from torchsv.mcmc.transport import Transport
 
 _DIVERGENT = 1000.0  # an energy error this large means that the integrator has broken down
-_KICKS = (0.5, 0.5)
-_DRIFTS = (1.0,)
 _SETTLED_WARMUP = 150  # a shorter warm-up cannot improve on a mass matrix that it was handed
 
 
@@ -89,7 +87,7 @@ class Hamiltonian(Kernel):
         # Jitter in length avoids resonance, and in step size frees a chain from a narrow spot.
         length, shrink = torch.rand(2, device="cpu").tolist()
         early = warmup is not None and not warmup.in_last_window
-        steps = self.trajectory * (0.7 + 0.6 * length) / self._typical_step
+        steps = self.trajectory * (0.5 + length) / self._typical_step
         steps = max(1, min(round(steps), self.max_steps // 2 if early else self.max_steps))
         end, log_ratio = self._integrate(
             posterior, start, self._step_size.value * (1.1 - 0.2 * shrink), steps
@@ -100,7 +98,7 @@ class Hamiltonian(Kernel):
             "acceptance": acceptance,
             "step_size": self._step_size.value.expand_as(acceptance),
             "divergent": (log_ratio < -_DIVERGENT).to(acceptance.dtype),
-            "gradient_evaluations": torch.full_like(acceptance, steps * len(_DRIFTS) + (kept is None)),
+            "gradient_evaluations": torch.full_like(acceptance, steps + (kept is None)),
         }
         if warmup is not None:
             self._adapt(point, acceptance, warmup)
@@ -124,22 +122,19 @@ class Hamiltonian(Kernel):
         def kick(share: float) -> None:
             momentum.addcmul_(point.theta_gradient @ root, size[:, None], value=share)
             if self.moves_path:
-                velocity.addcmul_(point.u_gradient + u, size[:, None, None], value=share)
+                velocity.addcmul_(point.u_gradient, size[:, None, None], value=share)
+                velocity.addcmul_(u, size[:, None, None], value=share)
 
         before = energy()
-        kick(_KICKS[0])
-        for index in range(steps):
-            for stage, share in enumerate(_DRIFTS):
-                if self.moves_path:
-                    cos, sin = (share * size).cos()[:, None, None], (share * size).sin()[:, None, None]
-                    rotated = (u * cos).addcmul_(velocity, sin)
-                    velocity.mul_(cos).addcmul_(u, sin, value=-1)
-                    u = rotated
-                point = posterior.at(
-                    torch.addcmul(point.theta, momentum @ root.T, size[:, None], value=share), u
-                )
-                joined = stage + 1 == len(_DRIFTS) and index + 1 < steps
-                kick(_KICKS[stage + 1] + (_KICKS[0] if joined else 0))
+        cos, sin = size.cos()[:, None, None], size.sin()[:, None, None]
+        kick(0.5)
+        for left in reversed(range(steps)):
+            if self.moves_path:
+                rotated = (u * cos).addcmul_(velocity, sin)
+                velocity.mul_(cos).addcmul_(u, sin, value=-1)
+                u = rotated
+            point = posterior.at(torch.addcmul(point.theta, momentum @ root.T, size[:, None]), u)
+            kick(1.0 if left else 0.5)
         return point, (before - energy()).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _adapt(self, point: Point, acceptance: Tensor, warmup: Warmup) -> None:

@@ -19,6 +19,8 @@ from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.scan import linear_recurrence
 from torchsv.smc.approximation import Sites, autoregression_of, gaussian_path, measurements_of
 
+_WIDTH = 8  # series that the compiled map takes at once
+
 
 class Transport:
     """Maps `u`, `(chains, k, T)`, to the first `k` coordinates of the path, `(chains, T, k)`."""
@@ -26,21 +28,24 @@ class Transport:
     def __init__(self, model: StateSpaceModel, data: Data, sites: Sites) -> None:
         self.model, self.data, self.sites = model, data, sites
         self.size = sites.centre.shape[-1]
-        self._fixed: np.ndarray | None = None
+        self._lanes: dict[int, np.ndarray] = {}  # by the number of chains
 
     def to_path(self, params: Params, u: Tensor) -> tuple[Tensor, Tensor]:
         """The path and the log-Jacobian, differentiable once in both arguments."""
         if not can_read(u):
             return self.by_scans(params, u)
         series = autoregression_of(self.model, params)
-        if self._fixed is None:
-            zeros = torch.zeros_like(self.sites.centre)
-            measured = (zeros, zeros) if series.measurement_precision is None else measurements_of(self.model, self.data)
-            rows = torch.stack(torch.broadcast_tensors(*self.sites[:3], *measured), -1).movedim(-3, -1)
-            self._fixed = np.ascontiguousarray(rows.reshape(-1, *rows.shape[-3:]).numpy(), np.float64)
+        if len(u) not in self._lanes:
+            measured = () if series.measurement_precision is None else measurements_of(self.model, self.data)
+            rows = torch.stack([part.mT.expand_as(u) for part in (*self.sites[:3], *measured)], -1).flatten(
+                0, 1
+            )
+            groups = pad(rows, (0, 0, 0, 0, 0, -len(rows) % _WIDTH)).unflatten(0, (-1, _WIDTH)).movedim(1, -1)
+            self._lanes[len(u)] = _aligned(*groups.shape)
+            self._lanes[len(u)][...] = groups.numpy()
         none = torch.zeros_like(series.mean)
         theta = torch.stack([none if field is None else field for field in series], -1)
-        x, log_jacobian = _Compiled.apply(self._fixed, theta.squeeze(-3).expand(len(u), -1, -1), u)
+        x, log_jacobian = _Compiled.apply(self._lanes[len(u)], theta.squeeze(-3).expand(len(u), -1, -1), u)
         return x.mT, log_jacobian
 
     def by_scans(self, params: Params, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,28 +63,43 @@ class _Compiled(torch.autograd.Function):
     def forward(ctx: Any, fixed: np.ndarray, theta: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         from torchsv.mcmc.fused_transport import forward
 
-        chains, size, days = u.shape
-        ctx.arrays = _array(theta), fixed, _array(u), np.empty(u.shape), np.empty((chains, size, 2, days))
-        log_jacobian = np.empty(chains)
-        _by_chain(forward, *ctx.arrays, log_jacobian)
-        return torch.from_numpy(ctx.arrays[3]).to(u.dtype), torch.from_numpy(log_jacobian).to(u.dtype)
+        ctx.inputs, ctx.fixed = (_rows(theta), _rows(u)), fixed
+        x, log_jacobian = np.empty_like(ctx.inputs[1]), np.empty(len(ctx.inputs[1]))
+        _run(forward, fixed, *ctx.inputs, x, log_jacobian)
+        summed = log_jacobian.reshape(len(u), -1).sum(-1)
+        return torch.from_numpy(x.reshape(u.shape)).to(u.dtype), torch.from_numpy(summed).to(u.dtype)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, in_x: Tensor, in_log_jacobian: Tensor) -> tuple[None, Tensor, Tensor]:
         from torchsv.mcmc.fused_transport import backward
 
-        in_theta, in_u = np.empty_like(ctx.arrays[0]), np.empty(in_x.shape)
-        _by_chain(backward, *ctx.arrays, _array(in_x), _array(in_log_jacobian), in_theta, in_u)
-        return None, torch.from_numpy(in_theta), torch.from_numpy(in_u)
+        chains, size, _ = in_x.shape
+        given, in_log = _rows(in_x), _rows(in_log_jacobian[:, None]).repeat(size, 0)
+        in_theta, in_u = map(np.empty_like, ctx.inputs)
+        _run(backward, ctx.fixed, *ctx.inputs, given, in_log, in_theta, in_u)
+        return (
+            None,
+            torch.from_numpy(in_theta.reshape(chains, size, -1)),
+            torch.from_numpy(in_u.reshape(in_x.shape)),
+        )
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(), np.float64)
+def _rows(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.numpy(), np.float64).reshape(-1, tensor.shape[-1])
 
 
-def _by_chain(kernel: Any, *arrays: np.ndarray) -> None:
-    def work(rows: slice) -> None:
-        kernel(*(array[rows] if len(array) > 1 else array for array in arrays))
+def _aligned(*shape: int) -> np.ndarray:
+    return torch.empty(
+        shape, dtype=torch.float64, device="cpu"
+    ).numpy()  # torch aligns to 64 bytes; NumPy does not
 
-    in_threads(work, len(arrays[0]), least=1 + 50_000 // arrays[2][0].size)
+
+def _run(kernel: Any, fixed: np.ndarray, *rows: np.ndarray) -> None:
+    days = fixed.shape[1]
+
+    def work(share: slice) -> None:
+        series = slice((share.start or 0) * _WIDTH, share.stop * _WIDTH)
+        kernel(*(array[series] for array in rows), fixed[share], _aligned(4 * days + 8, _WIDTH))
+
+    in_threads(work, len(fixed), least=1 + 10_000 // days)

@@ -28,7 +28,7 @@ from torchsv.runs.settings import Settings, usable_device
 Saved = dict[str, Any]
 """All that one job needs to go on, as tensors and plain values."""
 
-_SPLIT_FROM = 50_000  # states in a sweep, from which a second process repays its start
+_SPLIT_FROM = 25_000  # states in a sweep, from which a second process repays its start
 _SHORTEST_ROUND, _LONGEST_ROUND = 2.0, 20.0
 
 

@@ -20,7 +20,7 @@ class Settings:
     """`options` go to the sampler. The chains run as `jobs` batches, which share `threads` cores."""
 
     chains: int = 4
-    warmup: int = 500
+    warmup: int = 300
     draws: int = 1000
     seed: int = 0
     sampler: str = "auto"

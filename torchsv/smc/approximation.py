@@ -67,7 +67,11 @@ class GaussianPath(NamedTuple):
     def as_chain(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mode; and each day's regression on the day before, and its variance given that day."""
         gain, variance = self._conditionals()
-        return self.mean + self._times_covariance(self.score(self.mean.expand_as(gain)), gain, variance), gain, variance
+        return (
+            self.mean + self._times_covariance(self.score(self.mean.expand_as(gain)), gain, variance),
+            gain,
+            variance,
+        )
 
     def _conditionals(self) -> tuple[Tensor, Tensor]:
         phi, s, information = torch.broadcast_tensors(self.persistence, self.variance, self._information())

@@ -10,6 +10,7 @@ from torchsv.compiled import in_threads
 from torchsv.gft.layout import System
 
 _UNROLLED = 10  # up to this p, each size has a kernel of its own
+_GRADIENT_SLACK = 100  # a gradient's relative error may be this many times the solver's tolerance
 
 
 def run(
@@ -43,7 +44,7 @@ def pull_back(
     gradients = _empty(*q.shape), _empty(*z.shape), _empty(*vectors.shape)
 
     def work(rows: slice) -> None:
-        given = q[rows], shift[rows], vectors[rows], sizes, float(exponent), max(tol, 1e-13)
+        given = q[rows], shift[rows], vectors[rows], sizes, float(exponent), max(_GRADIENT_SLACK * tol, 1e-13)
         arrays = (array[rows] for array in (*point, *gradients))
         kernel.backward(*given, *arrays, kernel.scratch(system.p), _size(system.p))
 

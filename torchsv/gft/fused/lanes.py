@@ -80,6 +80,7 @@ _operator((operator.ge,), lambda b, x, y: b.uitofp(b.fcmp_ordered(">=", x, y), _
 
 splat = _lanewise(lambda b, x: x)
 absolute = _lanewise(lambda b, x: _llvm(b, "fabs", x))
+sqrt = _lanewise(lambda b, x: _llvm(b, "sqrt", x))
 floor = _lanewise(lambda b, x: _llvm(b, "floor", x))
 larger = _lanewise(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))  # y where either is NaN
 where = _lanewise(lambda b, mask, x, y: b.select(b.fcmp_ordered(">", mask, _DOUBLES([0.0] * WIDTH)), x, y))

@@ -47,5 +47,7 @@ class _Kernel(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if (grad == 1).all():  # as when a sum is differentiated, which saves a pass over each path
+            return None, None, None, *ctx.gradients
         scaled = (g * grad.view(grad.shape + (1,) * (g.ndim - grad.ndim)) for g in ctx.gradients)
         return None, None, None, *scaled
