@@ -1,8 +1,10 @@
 """Small instances of the built-in models, for the tests that cover them all."""
 
+import pandas as pd
 import torch
 
 from torchsv.core.priors import prior
+from torchsv.data.realized import realized_table
 from torchsv.models import build
 
 CASES = {
@@ -53,3 +55,15 @@ def gaps(model, length):
     mask = torch.zeros_like(model.simulate(length, seed=0).observations, dtype=torch.bool)
     mask[2] = mask[4, 0] = mask[0, len(model.assets) - 1] = True
     return mask
+
+
+def simulated(name, days, assets, seed=0, **options):
+    """Dated returns at a model's example parameters, and its further series as keywords for `fit`."""
+    model = build(name, assets, **options)
+    y, size = model.simulate(days, model.example_params(), seed=seed).observations, len(model.assets)
+    dates, series = pd.bdate_range("2020-01-01", periods=days, name="date"), {}
+    if "realized" in model.takes:
+        series["realized"] = realized_table(model.realized_covariance(y).nan_to_num().numpy(), dates, model.assets)
+    if "index" in model.takes:
+        series["index"] = pd.DataFrame(y[:, size : size + len(model.indices)].numpy(), dates, model.indices)
+    return pd.DataFrame(y[:, :size].numpy(), dates, model.assets), series

@@ -1,0 +1,120 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+import torch
+
+import torchsv
+from tests.cases import simulated
+from tests.linear import small_posterior
+from torchsv.errors import DataError, TorchsvWarning
+from torchsv.evaluation import backtest, backtesting, forecasters, losses
+from torchsv.evaluation.risk import coverage_tests, tail_risk
+from torchsv.models import build
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
+SHORT = {"chains": 2, "warmup": 12, "draws": 10}
+
+
+def test_no_forecast_looks_ahead(monkeypatch):
+    monkeypatch.setattr(forecasters, "SCENARIOS", 400)
+    returns, series = simulated("fmrsv", 72, 2, indices=1)
+    models = ["msvl-gft", "rmsv-gft", "fmrsv", "garch-dcc", "garch-bekk", "garch-gft-dcs"]
+    changed = [table.copy() for table in (returns, series["realized"], series["index"])]
+    for table in changed:
+        table.iloc[68:] *= 3
+    changed[0].iloc[69, 0] = np.nan
+    first, second = (
+        backtest(models, r, realized=v, index=x, first=60, refit=6, strands=1, **SHORT)
+        for r, v, x in [(returns, series["realized"], series["index"]), changed]
+    )
+    for name in models:
+        before, after = first.forecasts[name], second.forecasts[name]
+        for key in ("mean", "covariance", "value_at_risk"):
+            np.testing.assert_array_equal(before[key][:9], after[key][:9])
+        np.testing.assert_array_equal(before["log_score"][:8], after["log_score"][:8])
+        assert not np.array_equal(before["covariance"][9], after["covariance"][9])
+
+
+def test_predictions_are_those_of_the_kalman_filter():
+    model = small_posterior()[0].fix({"mu": 0.8, "sigma2": 0.6})
+    y = model.simulate(80, {}, seed=3).observations
+    result = backtest({"linear": model}, y, first=60, refit=10, window=55, chains=8, warmup=30, draws=50).forecasts["linear"]
+    exact = model.kalman({}, y)
+    mean = 0.8 + 0.7 * (exact.filtered_mean[59:-1, 0] - 0.8)
+    variance = 0.49 * exact.filtered_covariance[59:-1, 0, 0] + 1.1
+    np.testing.assert_allclose(result["mean"][:, 0], mean, atol=0.1)  # four errors of 400 draws
+    np.testing.assert_allclose(result["covariance"][:, 0, 0], variance, rtol=0.08)
+    np.testing.assert_allclose(result["log_score"], scipy.stats.norm.logpdf(y[60:, 0], mean, variance.sqrt()), atol=0.15)
+
+
+def test_predictive_distributions_are_calibrated(monkeypatch):
+    monkeypatch.setattr(forecasters, "SCENARIOS", 500)
+    monkeypatch.setattr(forecasters, "_DRAWS", 40)
+    returns, model = simulated("msvl-gft", 700, ["a", "b"])[0], build("msvl-gft", ["a", "b"])
+    wrong = build("msvl-gft", ["a", "b"]).fix({**model.example_params(), "mu_h": -1.0, "phi_h": 0.3})
+    result = backtest({"true": model.fix(model.example_params()), "wrong": wrong}, returns, first=200, refit=500, **SHORT)
+    uniform = {name: scipy.stats.kstest(found["pit"], "uniform").pvalue for name, found in result.forecasts.items()}
+    assert uniform["true"] > 0.001 > uniform["wrong"]
+    assert result.coverage().loc["true", "christoffersen_p"].min() > 0.001
+    assert result.confidence_set()["overall"]["log_score"].to_dict() == {"true": 1.0, "wrong": pytest.approx(0, abs=0.01)}
+
+
+def test_an_interrupted_backtest_resumes(tmp_path, monkeypatch):
+    returns, settings = simulated("sv", 66, 1)[0], {"first": 60, "refit": 2, **SHORT}
+
+    def interrupt(done, total):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        backtest(["sv"], returns, out=tmp_path, on_progress=interrupt, **settings)
+    fits, start = [], forecasters.ModelForecaster.start
+    monkeypatch.setattr(backtesting.ModelForecaster, "start", lambda *a: fits.append(1) or start(*a))
+    resumed = backtest(["sv"], returns, out=tmp_path, **settings)
+    assert len(fits) == 1
+    assert resumed.scores().equals(backtest(["sv"], returns, **settings).scores())
+
+
+def test_the_baselines_beat_a_constant_covariance():
+    returns = simulated("msv-gft", 900, 3, seed=1)[0]
+    result = backtest(["garch-dcc", "garch-bekk", "garch-gft-dcs", "equal-weight"], returns, first=600, refit=300)
+    constant = scipy.stats.multivariate_normal(returns[:600].mean(), returns[:600].cov()).logpdf(returns[600:]).sum()
+    assert (result.scores()["log_score"] > constant + 20).all()
+    assert result.portfolios()["variance"]["equal-weight", "equal"] == pytest.approx((returns[600:].mean(axis=1) ** 2).mean())
+
+
+def test_losses_portfolios_and_tests_on_worked_examples():
+    covariance, mean = np.diag([1.0, 4.0]), np.array([0.1, 0.2])
+    np.testing.assert_allclose(losses.minimum_variance(covariance), [0.8, 0.2])
+    np.testing.assert_allclose(losses.at_target(mean, covariance, 0.02, 0.0), [0.1, 0.05])
+    assert losses.qlike(covariance, 2 * covariance, centred=True) == pytest.approx(2 * (2 - np.log(2) - 1))
+    assert [float(v) for v in tail_risk(-torch.arange(1.0, 101), 0.95)] == [95.5, 98.0]
+    spread, clustered = np.arange(200) % 20 == 5, np.arange(200) < 10
+    assert coverage_tests(spread, 0.05) == pytest.approx((1.0, 0.59), abs=0.01)
+    assert coverage_tests(clustered, 0.05)[1] < 1e-6
+    rng = np.random.default_rng(0)
+    assert losses.divergence(rng.normal(size=4000), rng.normal(1, size=4000)) == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    returns = simulated("msvl-gft", 70, ["A", "B"])[0]
+    return torchsv.fit("msvl-gft", returns[:60], chains=2, warmup=20, draws=50), returns
+
+
+def test_an_update_matches_assets_by_name_and_adds_up(fitted):
+    fit, returns = fitted
+    once, twice = fit.update(returns[["B", "A"]].assign(C=1.0)), fit.update(returns[55:65]).update(returns[65:])
+    assert once.carried["log_scores"] == twice.carried["log_scores"]
+    pd.testing.assert_frame_equal(once.inputs.returns, returns, check_freq=False)
+
+
+def test_an_update_refuses_revised_history_and_says_when_to_refit(fitted):
+    fit, returns = fitted
+    revised = returns.copy()
+    revised.iloc[[40, 50], 1] += 0.01
+    for table, message in [(revised, "2020-02-26, B"), (returns[:60], "no new day"), (returns[["A"]], "lack B")]:
+        with pytest.raises(DataError, match=message):
+            fit.update(table)
+    with pytest.warns(TorchsvWarning, match="time to refit"):
+        fit.update(30 * returns[60:])

@@ -1,0 +1,97 @@
+import math
+
+import pytest
+import torch
+
+import torchsv
+from tests.cases import simulated
+from tests.linear import small_posterior, z_score
+from torchsv.core.space import ParameterSpace
+from torchsv.errors import DataError
+from torchsv.evaluation import choose_order, compare, evidence, order, study_particles
+from torchsv.evaluation.density import FittedDensity
+from torchsv.models import build
+from torchsv.smc import particle_filter
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module")
+def linear():
+    model, y, log_evidence, _, mean_deviance = small_posterior()
+    return torchsv.fit(model, y, chains=16, warmup=100, draws=250), log_evidence, mean_deviance
+
+
+def test_evidence_and_dic_match_the_closed_form(linear):
+    fit, log_evidence, mean_deviance = linear
+    found = evidence(fit, draws=1024)
+    assert abs(found.importance - log_evidence) < 4 * found.importance_se < 0.1
+    assert abs(found.chib - log_evidence) < 4 * found.chib_se < 0.3
+    assert abs(found.dic - found.effective_parameters - mean_deviance) < 4 * found.dic_se < 1.5
+    assert 1 < found.effective_parameters < 2.2
+
+
+def test_an_importance_density_without_its_jacobian_is_caught(linear, monkeypatch):
+    right = FittedDensity.log_prob
+    monkeypatch.setattr(FittedDensity, "log_prob", lambda self, *a: right(self, *a) + self._scale.log().sum())
+    found = evidence(linear[0])
+    assert abs(found.importance - linear[1]) > 4 * found.importance_se
+
+
+def test_runs_on_other_data_are_refused():
+    returns, series = simulated("rmsv-cc", 40, 2)
+    settings = {"chains": 1, "warmup": 0, "draws": 4}
+    plain = torchsv.fit("msv-cc", returns, **settings)
+    for name, table, further, reason in [
+        ("msv-cc", returns[1:], {}, "different days"),
+        ("msv-cc", 2 * returns, {}, "returns differ"),
+        ("sv", returns[["y1"]], {}, "the series"),
+        ("rmsv-cc", returns, series, "realized measures"),
+    ]:
+        with pytest.raises(DataError, match=reason):
+            compare([plain, torchsv.fit(name, table, **further, **settings)])
+
+
+def test_a_particle_study_shows_what_particles_buy(linear):
+    study = study_particles(linear[0], [4, 400], repeats=64)
+    table = study.table.set_index(["proposal", "particles"])
+    assert table["sd"]["bootstrap", 400] < table["sd"]["bootstrap", 4] / 5
+    assert table["update_rate"]["bootstrap", 400] > table["update_rate"]["bootstrap", 4]
+    assert table["inefficiency"]["bootstrap", 400] < table["inefficiency"]["bootstrap", 4]
+    assert table["megabytes"]["bootstrap", 400] > table["megabytes"]["bootstrap", 4]
+    assert (study.proposal, study.particles) == ("twisted", 4)
+
+
+def wishart_evidence_z():
+    """Against plain Monte Carlo over the prior, which is feasible for so few days."""
+    torch.manual_seed(0)
+    model = build("war-sv", 2, order=3).set_priors({"Sigma": {"family": "inverse-wishart", "df": 12, "scale": [[3, 0], [0, 3]]}})
+    y, params = model.simulate(10, model.example_params(), seed=1).observations * 1.5, model.sample_prior((8000,))
+    logs = particle_filter(model, params, y, particles=30).log_likelihood
+    chosen = torch.multinomial(logs.softmax(0), 500, replacement=True)
+    learner = order.Learner(model, params["M"][chosen], params["Sigma"][chosen], len(y))
+    found = particle_filter(learner, {}, y, particles=2000, batch_shape=(40,)).log_likelihood
+    scale = logs.logsumexp(0) - math.log(len(logs))
+    return z_score((found - scale).exp() - (logs - scale).exp().view(40, -1).mean(1), 0.0)
+
+
+def test_the_wishart_evidence_is_the_mean_likelihood_under_the_prior(monkeypatch):
+    monkeypatch.setattr(order, "_MOVE_EVERY", 2)
+    assert wishart_evidence_z() < 4
+    monkeypatch.setattr(order.Learner, "_penalty", lambda self, matrix, _: torch.zeros_like(matrix[..., 0, 0]))
+    assert wishart_evidence_z() > 4
+
+
+def test_orders_get_probabilities():
+    table = choose_order(simulated("war-sv", 40, 2)[0], [2, 3], particles=200, pilot=40)
+    assert table["probability"].sum() == pytest.approx(1)
+    assert (table["log_evidence_se"] > 0).all()
+
+
+def test_the_fitted_density_is_normalised():
+    torch.manual_seed(0)
+    model = build("sv")
+    space = ParameterSpace(model)
+    density = FittedDensity(space.unconstrain(model.sample_prior((2000,))), space.labels, 2000)
+    points = density.sample(20_000, 5.0)
+    assert z_score((space.constrain(points)[1] - density.log_prob(points, 5.0)).exp(), 1.0) < 4

@@ -1,0 +1,59 @@
+import os
+
+import pytest
+import torch
+
+import torchsv
+from tests.cases import simulated
+from torchsv.errors import RunError
+from torchsv.evaluation import study_particles
+from torchsv.runs import run_jobs
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
+
+
+def test_kept_results_are_not_run_again_and_studies_are_not_mixed(tmp_path):
+    ran = []
+
+    def job(number):
+        ran.append(number)
+        if len(ran) == 3:
+            raise KeyboardInterrupt
+        return torch.rand(()) + number
+
+    with pytest.raises(KeyboardInterrupt):
+        run_jobs(job, [0, 1, 2, 3], keep=tmp_path)
+    resumed = run_jobs(job, [0, 1, 2, 3], keep=tmp_path)
+    assert ran == [0, 1, 2, 2, 3]
+    assert resumed == run_jobs(job, [0, 1, 2, 3])
+    with pytest.raises(RunError, match="other data or settings"):
+        run_jobs(job, [5, 1], keep=tmp_path)
+
+
+def test_results_do_not_depend_on_where_jobs_run_or_on_a_lost_worker():
+    from distributed import LocalCluster
+
+    returns, settings = simulated("svl", 40, 1)[0], {"chains": 4, "jobs": 2, "warmup": 15, "draws": 10}
+    local = torchsv.fit("svl", returns, threads=1, **settings)
+    assert torchsv.fit("svl", returns, threads=2, **settings).draws().equals(local.draws())
+
+    def replicate(seed):
+        model = torchsv.models.build("sv")
+        y = model.simulate(300, model.example_params(), seed=seed).observations
+        return os.getpid(), torchsv.smc.particle_filter(model, model.example_params(), y).log_likelihood
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster:
+        address, ended = cluster.scheduler_address, []
+        assert torchsv.fit("svl", returns, scheduler=address, **settings).draws().equals(local.draws())
+        studies = [study_particles(local, [8, 16], sweeps=3, scheduler=where).table for where in (None, address)]
+        assert studies[0].drop(columns="seconds").equals(studies[1].drop(columns="seconds"))
+
+        def end_a_worker(_, result):
+            if not ended:
+                ended.append(result[0])
+                os.kill(result[0], 9)
+
+        remote = run_jobs(replicate, range(16), address, on_result=end_a_worker)
+    assert ended != [os.getpid()]
+    assert [value for _, value in remote] == [value for _, value in run_jobs(replicate, range(16))]

@@ -1,0 +1,120 @@
+import itertools
+import math
+
+import pytest
+import torch
+from torch.distributions import Bernoulli
+
+from tests.cases import gaps, tame
+from tests.linear import PARAMS, RunningSum, problem, z_score
+from torchsv import StateSpaceModel
+from torchsv.core.data import Data
+from torchsv.errors import ModelError
+from torchsv.mcmc import ChainState, make_kernel
+from torchsv.smc import approximate, conditional, conditional_smc, particle_filter
+
+
+@pytest.mark.parametrize("twisted", [False, True])
+@pytest.mark.parametrize(("block", "threshold"), [(None, 1), (4, 1), (5, 0.6)])
+def test_sweeps_reach_the_kalman_smoother(block, threshold, twisted, device):
+    torch.manual_seed(0)
+    model, y, exact = problem(device=device)
+    sites = approximate(model, model.as_params(PARAMS), Data(y)) if twisted else None
+    path = y.new_zeros(1500, 12, 2)
+    for _ in range(40):
+        path = conditional_smc(model, PARAMS, y, path, particles=6, block=block, ess_threshold=threshold, sites=sites)[0]
+    assert z_score(path, exact.smoothed_mean) < 4.5
+    assert z_score((path - exact.smoothed_mean).square(), exact.smoothed_covariance.diagonal(dim1=-2, dim2=-1)) < 4.5
+
+
+def test_a_model_that_remembers_its_path_takes_whole_sweeps_only():
+    torch.manual_seed(0)
+    model, sums = RunningSum().double(), torch.ones(4, 4).double().tril()
+    y, path = torch.tensor([[1.0], [-1.0], [0.5], [2.0]]).double(), torch.zeros(2000, 4, 1)
+    with pytest.raises(ModelError, match="whole path"):
+        conditional_smc(model, {}, y, path, particles=4)
+    for _ in range(30):
+        path = conditional_smc(model, {}, y, path, particles=20, block=None, ancestor_sampling=False)[0]
+    assert z_score(path, torch.linalg.solve(torch.eye(4) + sums.T @ sums, sums.T @ y)) < 4
+
+
+class TwoStates(StateSpaceModel):
+    def initial(self, params, context):
+        return Bernoulli(self.like.new_full((1,), 0.3))
+
+    def transition(self, params, x, context):
+        return Bernoulli(0.2 + 0.65 * x)
+
+    def emission(self, params, x, context):
+        return Bernoulli(0.1 + 0.7 * x)
+
+
+def invariance_error(monkeypatch, days, particles, lead=0, **options):
+    """Runs one sweep for every path and every outcome of every draw, as one batch weighted by its chance."""
+    model, y = TwoStates().double(), torch.tensor([[1.0], [0.0], [1.0]]).double()[:days]
+    paths = torch.tensor(list(itertools.product([0.0, 1.0], repeat=days))).double()[..., None]
+    posterior, radices = model.log_density({}, paths, Data(y)).softmax(0), []
+
+    def sweep(count):
+        code, chance = torch.arange(count), torch.ones(count).double()
+        start, code = code % len(paths), code // len(paths)
+        radices.clear()
+
+        def choose(weights):  # (count, n, choices): the next n digits of each code
+            nonlocal code, chance
+            digits = []
+            for row in weights.unbind(1):
+                radices.append(row.shape[-1])
+                digits.append(code % row.shape[-1])
+                code, chance = code // row.shape[-1], chance * (row.gather(1, digits[-1][:, None])[:, 0] / row.sum(1))
+            return torch.stack(digits, 1)
+
+        def multinomial(weights, draws):
+            return choose(weights.repeat_interleave(draws, 1)).view(count, -1, draws)
+
+        def sample(law, shape, like):  # the reference's slot is overwritten, so it takes no digit
+            ones = law.mean.expand(*shape, 1)[:, :, 1:].reshape(count, -1)
+            drawn = choose(torch.stack([1 - ones, ones], -1)).view(*shape[:2], -1, 1).double()
+            return torch.cat([drawn[:, :, :1], drawn], 2)
+
+        monkeypatch.setattr(conditional, "multinomial", multinomial)
+        monkeypatch.setattr(conditional, "sample", sample)
+        monkeypatch.setattr(conditional, "random_offset", lambda period: lead + 1)
+        moved = conditional_smc(model, {}, y, paths[start], particles=particles, **options)[0]
+        places = (moved[..., 0] @ 2.0 ** torch.arange(days - 1, -1, -1).double()).long()
+        return torch.zeros_like(posterior).index_add(0, places, chance * posterior[start])
+
+    sweep(1)
+    return float((sweep(len(paths) * math.prod(radices)) - posterior).abs().max())
+
+
+@pytest.mark.parametrize("ancestor_sampling", [True, False])
+@pytest.mark.parametrize(
+    ("days", "particles", "block", "lead", "threshold"),
+    [(2, 3, None, 0, 1), (2, 3, None, 0, 0.8), (3, 2, None, 0, 0.8), (3, 2, 3, -1, 1), (3, 2, 3, 0, 0.8), (3, 2, 3, 1, 1), (3, 2, 2, 0, 1)],
+)
+def test_a_sweep_is_invariant_by_enumeration(monkeypatch, days, particles, block, lead, threshold, ancestor_sampling):
+    options = {"block": block, "ess_threshold": threshold, "ancestor_sampling": ancestor_sampling}
+    assert invariance_error(monkeypatch, days, particles, lead, **options) < 1e-12
+
+
+def test_an_ess_that_leaves_the_reference_out_is_caught(monkeypatch):
+    right = conditional.weigh
+    monkeypatch.setattr(conditional, "weigh", lambda logs: right(logs)._replace(ess=1.5 * right(logs[..., 1:]).ess))
+    assert invariance_error(monkeypatch, 2, 3, block=None, ess_threshold=0.8) > 1e-4
+
+
+@pytest.mark.parametrize("missing", [False, True])
+@pytest.mark.parametrize("name", ["svl", "msv-gft", "msvl-gft", "rmsvl-gft", "msvl-gft-block"])
+def test_whole_sweeps_run_on_meta_tensors(name, missing):
+    """They have no values, so any synchronisation with the host, or any tensor left on the CPU, raises."""
+    model = tame(name)
+    path, y, params = model.simulate(9, batch_shape=(2,), seed=0)
+    data = Data(y[0].masked_fill(gaps(model, 9), torch.nan) if missing else y[0])
+    model.to("meta")
+    data, state = model.as_data(data), ChainState({k: v.to("meta") for k, v in params.items()}, path.to("meta"))
+    for sampler, options in [("pgas", {"particles": 4, "block": 4}), ("hmc", {"max_steps": 2})]:
+        moved = make_kernel(model, data, sampler, **options).step(state, data)[0]
+        assert moved.path.is_meta
+        assert moved.path.shape == path.shape
+    assert particle_filter(model, state.params, data, particles=5).log_likelihood.shape == (2,)

@@ -1,0 +1,117 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.distributions import MultivariateNormal
+
+from tests.cases import tame
+from tests.linear import PARAMS, RunningSum, problem, z_score
+from torchsv.errors import DegenerateWeightsError, ModelError
+from torchsv.evaluation.particles import _PeakMemory
+from torchsv.models import build
+from torchsv.smc import backward_sample, fixed_lag_smooth, particle_filter, resampling
+from torchsv.smc.proposals import Proposal
+
+
+def likelihood_z(device="cpu", **options):
+    model, y, exact = problem(device=device)
+    result = particle_filter(model, PARAMS, y, particles=100, batch_shape=(1500,), seed=0, **options)
+    torch.testing.assert_close(result.state.log_weights.logsumexp(-1), y.new_zeros(1500))
+    return z_score((result.log_likelihood - exact.log_likelihood).exp(), 1.0)
+
+
+def test_kalman_equals_the_dense_normal():
+    model, y, exact = problem()
+    mu, phi, sigma2, eta2 = model.as_params(PARAMS).values()
+    lags = (torch.arange(12)[:, None] - torch.arange(12)).abs()
+    states = torch.diag_embed(phi ** lags[..., None] * sigma2 / (1 - phi**2)).transpose(1, 2).reshape(24, 24)
+    loadings, seen = torch.kron(torch.eye(12).double(), model.loadings), ~y.flatten().isnan()
+    covariance = (loadings @ states @ loadings.T + torch.diag(eta2.repeat(12)))[seen][:, seen]
+    mean = (loadings @ mu.repeat(12))[seen]
+    torch.testing.assert_close(exact.log_likelihood, MultivariateNormal(mean, covariance).log_prob(y.flatten()[seen]))
+    shift = (states @ loadings.T)[:, seen] @ torch.linalg.solve(covariance, y.flatten()[seen] - mean)
+    torch.testing.assert_close(exact.smoothed_mean.flatten(), mu.repeat(12) + shift)
+
+
+@pytest.mark.parametrize("proposal", ["bootstrap", "guided", "auxiliary", "twisted"])
+@pytest.mark.parametrize(("scheme", "threshold"), [("systematic", 0.5), ("multinomial", 1), ("stratified", 0.8), ("residual", 0.8)])
+def test_the_likelihood_is_unbiased(proposal, scheme, threshold, device):
+    assert likelihood_z(device, proposal=proposal, resampling=scheme, ess_threshold=threshold) < 4
+
+
+def test_a_proposal_without_its_correction_is_caught(monkeypatch):
+    monkeypatch.setattr(Proposal, "log_ratio", lambda *_: None)
+    assert likelihood_z(proposal="guided") > 4
+
+
+def test_filtered_moments_and_smoothers_match_kalman(device):
+    model, y, exact = problem(device=device)
+    options = {"particles": 3000, "batch_shape": (40,), "seed": 0}
+    result = particle_filter(model, PARAMS, y, moments=True, **options)
+    assert result.increments[:, [0, 5]].abs().max() < 1e-12
+    assert z_score(result.mean, exact.filtered_mean) < 4.5
+    assert z_score(result.variance, exact.filtered_covariance.diagonal(dim1=-2, dim2=-1)) < 4.5
+    paths = backward_sample(model, PARAMS, y, paths=30, **options)
+    assert z_score(paths.mean(1), exact.smoothed_mean) < 4.5
+    assert z_score(paths.var(1), exact.smoothed_covariance.diagonal(dim1=-2, dim2=-1)) < 4.5
+    assert z_score(paths.mean(1), exact.filtered_mean) > 4.5
+    lagged = torch.stack([model.kalman(PARAMS, y[: t + 3]).smoothed_mean[t] for t in range(12)])
+    assert z_score(fixed_lag_smooth(model, PARAMS, y, lag=2, **options)[0], lagged) < 4.5
+
+
+def test_a_model_that_remembers_its_path_is_filtered_exactly():
+    model, sums = RunningSum().double(), torch.ones(6, 6).double().tril()
+    y = model.simulate(6, {}, seed=0).observations
+    exact = MultivariateNormal(torch.zeros(6).double(), sums @ sums.T + torch.eye(6)).log_prob(y[:, 0])
+    assert z_score((particle_filter(model, {}, y, particles=50, batch_shape=(3000,), seed=0).log_likelihood - exact).exp(), 1.0) < 4
+    with pytest.raises(ModelError, match="whole path"):
+        backward_sample(model, {}, y)
+
+
+@pytest.mark.parametrize("name", ["msvlt-gft", "rmsvl-gft", "msvx-gft"])
+def test_the_twisted_and_the_plain_filter_estimate_one_likelihood(name):
+    model = tame(name)
+    params = model.example_params()
+    y = model.simulate(4, params, seed=0).observations
+    y[1, 0] = torch.nan
+    proposals = "twisted", "guided" if model.takes else "bootstrap"
+    logs = [particle_filter(model, params, y, particles=400, proposal=p, batch_shape=(200,), seed=i).log_likelihood for i, p in enumerate(proposals)]
+    assert z_score((logs[0] - logs[0].mean()).exp() - (logs[1] - logs[0].mean()).exp(), 0.0) < 4
+
+
+def test_lost_weights_name_the_day_and_the_chain():
+    model, y = build("sv"), torch.zeros(2, 6, 1)
+    y[1, 4] = 1e30
+    params = {**model.example_params(), "mu_h": -650.0}
+    with pytest.raises(DegenerateWeightsError, match=r"chain 1 .* day 4"):
+        particle_filter(model, params, y, particles=10)
+    assert particle_filter(model, params, y, particles=10, check=False).log_likelihood[1] == -torch.inf
+
+
+def test_memory_does_not_grow_with_the_days():
+    model, peaks = build("sv"), []
+    for days in (5, 50):
+        with _PeakMemory() as memory:
+            particle_filter(model, model.example_params(), torch.ones(days, 1), particles=20_000, ess_threshold=1)
+        peaks.append(memory.peak)
+    assert 160_000 < peaks[1] < 1.05 * peaks[0]
+
+
+@given(st.lists(st.sampled_from([0.0, 1e-30, 1e-3, 1.0, 7.0]), min_size=1, max_size=20).filter(any), st.sampled_from(list(resampling.SCHEMES)), st.sampled_from([0.0, 0.37, 1 - 2**-53]))
+def test_ancestors_have_positive_weight_at_any_uniform(weights, scheme, uniform):
+    weights = torch.tensor(weights)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(resampling, "_uniform", lambda like, count: like.new_full((count,), uniform))
+        assert (weights[resampling.SCHEMES[scheme](weights)] > 0).all()
+
+
+@pytest.mark.parametrize("scheme", resampling.SCHEMES)
+@pytest.mark.parametrize("count", [1_000_000, pytest.param(2**24 + 2**22, marks=pytest.mark.slow)])
+def test_resampling_keeps_its_frequencies_for_many_float32_weights(scheme, count):
+    torch.manual_seed(0)
+    shares = torch.tensor([0.1, 0.0, 0.6, 0.3])
+    found = torch.bincount(resampling.SCHEMES[scheme](shares.repeat(count // 4)) % 4, minlength=4) / count
+    assert found[1] == 0
+    assert scheme == "systematic" or (found - shares).abs().max() < 4 * 0.5 / count**0.5
+    blocks = resampling.SCHEMES[scheme](shares.repeat_interleave(count // 4)) // (count // 4)
+    assert (torch.bincount(blocks, minlength=4) / count - shares).abs().max() < 4 * 0.5 / count**0.5
