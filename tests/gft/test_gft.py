@@ -81,7 +81,7 @@ def test_one_bad_matrix_leaves_its_batch_alone(method):
 def test_the_chunks_of_eigh_change_no_result(monkeypatch):
     q = random_q(4, 50)
     whole = gft.inverse(q, method="broyden")
-    monkeypatch.setattr(spectral, "CHUNK", 7)
+    monkeypatch.setattr(spectral, "CHUNK_ELEMENTS", 7 * 125)
     assert torch.equal(gft.inverse(q, method="broyden"), whole)
 
 

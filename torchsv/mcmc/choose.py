@@ -17,7 +17,7 @@ from torchsv.mcmc.sites import AdaptiveSites
 from torchsv.mcmc.start import central_params
 from torchsv.smc.approximation import autoregression_of
 
-_DEFAULT_BLOCK = 50
+_DEFAULT_BLOCK = 25
 
 
 def make_kernel(model: StateSpaceModel, data: Data, sampler: str = "auto", **options: Any) -> Kernel:
@@ -31,7 +31,9 @@ def make_kernel(model: StateSpaceModel, data: Data, sampler: str = "auto", **opt
     if sampler not in KERNELS:
         raise SettingsError(unknown_name("sampler", sampler, ["auto", *KERNELS, "smc2"]))
     known = list(inspect.signature(KERNELS[sampler]).parameters)[2:]
-    for option in options:
+    for option, value in options.items():
+        if isinstance(value, str) and option != "proposal" and (option, value) != ("block", "auto"):
+            raise SettingsError(f"The sampler's option {option} takes a number, or true or false, not {value!r}.")
         if option not in known:
             raise SettingsError(
                 f"The sampler {sampler} has no option {option!r}; it takes {', '.join(known)}."
@@ -77,7 +79,7 @@ def _hmc(
 def _pgas(
     model: StateSpaceModel,
     data: Data,
-    particles: int = 200,
+    particles: int = 32,
     block: int | str | None = "auto",
     twisted: bool | None = None,
     ancestor_sampling: bool | None = None,
@@ -99,7 +101,7 @@ def _pgas(
 def _hmc_and_pgas(
     model: StateSpaceModel,
     data: Data,
-    particles: int = 50,
+    particles: int = 32,
     block: int | str | None = "auto",
     trajectory: float = 3.0,
     target_acceptance: float = 0.8,

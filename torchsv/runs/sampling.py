@@ -88,7 +88,7 @@ class Sampler:
         settings, data = self.settings, Data(self.y, self.covariates)
         size = check_model(self.model, central_params(self.model, data), data)
         kernel = make_kernel(self.model, data, settings.sampler, **settings.options)
-        particles = settings.options.get("particles", 200) if kernel.name != "hmc" else 0
+        particles = settings.options.get("particles", 500 if kernel.name == "pmmh" else 32) if kernel.name != "hmc" else 0
         elements = sum(len(p.names) for p in self.model.declared_parameters().values())
         each = len(data) * (size + self.y.shape[-1]) * 40 + len(data) * (size + 1) * particles
         needed = 8 * settings.chains * (each + 4 * settings.draws * (size + elements))

@@ -14,7 +14,7 @@ from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.priors import PriorSpec, prior
 from torchsv.errors import SettingsError
 from torchsv.models.ar1 import AR1, KSC_MEAN
-from torchsv.models.loadings import declare_loadings, unit_lower
+from torchsv.models.loadings import declare_loadings, factor_names, unit_lower
 from torchsv.models.msv.structure import Structure, around, pair_labels
 
 MOST_ASSETS = 20  # for a model that inverts a full matrix each day
@@ -91,9 +91,7 @@ class Factored(Full):
 
     def __init__(self, assets: Sequence[str], factors: int = 1) -> None:
         super().__init__(assets)
-        self.pairs, self.labels = self.labels, [f"f{k + 1}" for k in range(factors)]
-        if not 1 <= factors <= len(self.pairs):
-            raise SettingsError(f"{len(assets)} assets allow 1 to {len(self.pairs)} factors, not {factors}.")
+        self.pairs, self.labels = self.labels, factor_names(factors, len(self.labels))
 
     def declare(self, model: StateSpaceModel) -> None:
         super().declare(model)

@@ -1,0 +1,23 @@
+"""Chen, Fei and Yu (2025) on their six stocks: Table 5 (evidence), Tables 6 and 7 (forecasts), and appendix G."""
+
+from study import Study
+
+from torchsv.evaluation import compare
+
+study = Study(__file__, __doc__, ("evidence", "forecasts", "competitors"))
+returns = study.returns("six_stocks_returns", 2)
+family = [f"msv{leverage}-{name}" for leverage in ("", "l") for name in ("cc", "dcc", "gft", "chol")]
+
+if study.wants("evidence"):
+    settings = study.sampling(1000, 20_000) | ({"draws": 100} if study.quick else {})
+    names = study.size(["msv-cc"], ["msv-gft"], family)
+    fits = {name: study.fit(name, name, returns, priors="ksc", **settings) for name in names}
+    study.show("table-5", compare(fits, draws=study.size(16, 128, 2048), scheduler=study.scheduler))
+if study.wants("forecasts"):
+    baselines = ["garch-dcc", "garch-bekk", "garch-gft-dcs", "equal-weight"]
+    study.backtest("tables-6-7", ["msvl-gft", *baselines], returns, 755, 63, priors="ksc")
+if study.wants("competitors"):
+    usual = ["msv-cc", "msvl-cc", "msv-gft", "msvl-chol"]
+    names = study.size(["msv-cc"], usual, [*family, "msv-pairwise", "msvl-pairwise"])
+    shorter = study.size({}, {"warmup": 120, "draws": 120}, {})
+    study.backtest("competitors", names, returns, 755, 378, priors="ksc", **shorter)

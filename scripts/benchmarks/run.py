@@ -1,0 +1,179 @@
+"""Benchmarks, each a ratio within one run. Name those to run; run them on an otherwise idle machine."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchsv
+from torchsv import gft, mcmc, smc
+from torchsv.core.data import Data
+from torchsv.evaluation.particles import _PeakMemory
+from torchsv.mcmc.posterior import Posterior
+from torchsv.models import build
+from torchsv.runs.memory import keep_freed_memory
+
+PEERS = Path(__file__).parent / "peers"
+
+
+def seconds(*works: Callable[[], Any], repeats: int = 7) -> list[float]:
+    """The least time of each. They take turns, so that a busy spell slows all alike."""
+    best = [float("inf")] * len(works)
+    for repeat in range(repeats + 1):
+        for index, work in enumerate(works):
+            began = time.perf_counter()
+            work()
+            if given.device != "cpu":
+                torch.cuda.synchronize()
+            best[index] = min(best[index], time.perf_counter() - began) if repeat else best[index]
+    return best
+
+
+def simulated(name: str, assets: int, days: int, **options: Any) -> tuple[Any, dict[str, torch.Tensor], torch.Tensor, Data]:
+    model = build(name, assets, **options).to(given.device)
+    path, y, params = model.simulate(days, model.example_params(), seed=0)
+    return model, params, path, Data(y)
+
+
+def gradient(model: Any, data: Data, chains: int) -> Callable[[], Any]:
+    kernel: Any = mcmc.make_kernel(model, data, "hmc", max_steps=1)
+    state = mcmc.Chains(kernel, chains=chains, warmup=0).run(1)
+    posterior = Posterior(model, kernel.space, kernel._transport, data, state)
+    point = posterior.current()
+    return lambda: posterior.at(point.theta, point.u)
+
+
+def peer(program: str | None, script: str, *arguments: Any) -> list[float]:
+    """Runs a peer in its own environment, on one core. It prints its figures on its last line."""
+    if program is None:
+        return []
+    command = ["taskset", "-c", "0", program, PEERS / script, *map(str, arguments)]
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return [float(word) for word in printed.splitlines()[-1].split()]
+
+
+def inverse() -> None:
+    for size in (4, 6, 10):
+        centre = gft.forward(torch.eye(size, dtype=torch.float64) * 0.55 + 0.45)
+        q = (centre + 0.1 * torch.randn(40_000, len(centre))).to(given.device)
+        matrices = gft.inverse(q)
+
+        def solve(threads: int, q: torch.Tensor = q) -> None:
+            torch.set_num_threads(threads)
+            gft.inverse(q, tol=1e-6)
+            torch.set_num_threads(1)
+
+        eigh, one, two = seconds(lambda m=matrices: torch.linalg.eigh(m), lambda: solve(1), lambda: solve(2))  # type: ignore[misc]
+        print(f"p = {size}: {one / len(q) * 1e9:.0f} ns, {eigh / one:.1f} times eigh; two threads {one / two:.2f} times one")
+
+
+def sweep() -> None:
+    model = build("msv-gft", 4).set_priors("ksc").to(given.device)
+    truth = {"mu_h": 0.3, "phi_h": 0.9, "sigma2_h": 0.05, "mu_q": 0.7, "phi_q": 0.8, "sigma2_q": 0.05}
+    path, y, params = model.simulate(2000, truth, batch_shape=(1,), seed=0)
+    data, state, matrices = Data(y[0]), mcmc.ChainState(params, path), gft.inverse(path[0, :, 4:].repeat(50, 1))
+    for name, options in (("bootstrap", {"twisted": False, "interweave": False}), ("twisted and interweaved", {})):
+        kernel = mcmc.make_kernel(model, data, "pgas", particles=200, block=50, **options)
+        own, eigh = seconds(lambda k=kernel: k.step(state, data), lambda: torch.linalg.eigh(matrices))  # type: ignore[misc]
+        print(f"{name}: {own / 400_000 * 1e9:.0f} ns a particle step, {own / 400_000 / (eigh / len(matrices)):.2f} of eigh")
+
+
+def six_stocks() -> None:
+    returns = torchsv.data.read_returns(given.data / "six_stocks_returns.csv").table
+    model, data = build("msvl-gft", 6).set_priors("ksc"), Data(returns - returns.mean())
+    matrices = gft.inverse(model.simulate(len(data), model.example_params(), seed=0).states[:, 6:])
+    work = gradient(model, data, 2)
+    own, eigh = seconds(lambda: [work() for _ in range(5)], lambda: [torch.linalg.eigh(matrices) for _ in range(5)], repeats=15)
+    print(f"one chain's gradient: {own * 100:.2f} ms, {own / 2 / eigh:.2f} of eigh")
+
+
+def univariate() -> None:
+    from arch.data import sp500
+
+    returns = 100 * np.log(sp500.load()["Adj Close"]).diff().iloc[-2500:]
+    with tempfile.NamedTemporaryFile(suffix=".txt") as file:
+        np.savetxt(file.name, returns - returns.mean())
+        for name in ("sv", "svl"):
+            fit = torchsv.fit(name, returns, priors="ksc", fix={"mu": 0}, demean=True)
+            own = fit.summary()["ess_bulk"].min() / fit.posterior.sampling_seconds
+            others = {"stochvol": peer(given.rscript, "stochvol.R", file.name, name), "NumPyro": peer(given.jax, "nuts.py", file.name, name)}
+            print(f"{name}: {own:.0f} effective draws a second", *(f"{k} {v[0]:.1f} ({own / v[0]:.1f} times)" for k, v in others.items() if v), sep="; ")
+
+
+def factor() -> None:
+    data = simulated("fmsv", 20, 2500, factors=2)[3]
+    fit = torchsv.fit("fmsv", data.y, options={"factors": 2}, chains=2, warmup=150, draws=300, jobs=1)
+    print(f"fmsv, 20 series: {fit.summary()['ess_bulk'].min() / fit.posterior.sampling_seconds:.1f} effective draws a second")
+
+
+def scaling() -> None:
+    for days in (2500, 2503, 25_000):
+        model, params, path, data = simulated("msvl-gft", 3, days)
+        works = gradient(model, data, 1), lambda: smc.conditional_smc(model, params, data, path, particles=32)  # noqa: B023
+        with _PeakMemory() as memory:
+            works[1]()
+        times = [f"{value / days * 1e6:.2f}" for value in seconds(*works, repeats=3)]
+        print(f"T = {days}: a day takes {times[0]} us in a gradient and {times[1]} us in a sweep, and {memory.peak / days:.0f} bytes")
+    for name in ("msv-gft-block", "factor-msv-gft", "fmsv"):
+        costs = []
+        for assets in (29, 290):
+            options = {"groups": [i % 5 for i in range(assets)]} if "block" in name else {"factors": 3}
+            model, _, _, data = simulated(name, assets, 500, **options)
+            costs += seconds(gradient(model, data, 1))
+        print(f"{name}: a gradient takes {costs[0] * 1e3:.1f} ms at 29 assets, and {costs[1] / costs[0]:.1f} times that at 290")
+
+
+def filters() -> None:
+    model, params, _, data = simulated("sv", 1, 1000)
+    params, counts = {**params, "mu": 0.0}, (100, 1000, 10_000, 100_000)
+    with tempfile.NamedTemporaryFile(suffix=".txt") as file:
+        np.savetxt(file.name, data.y.cpu())
+        for count, batch in [*((count, 1) for count in counts), (100, 100)]:
+            shape = (batch,) if batch > 1 else ()
+            (own,) = seconds(lambda n=count, s=shape: smc.particle_filter(model, params, data, particles=n, batch_shape=s), repeats=2)  # type: ignore[misc]
+            programs = {"pyro": sys.executable, "particles": given.particles, "cuthbert": given.jax} if batch == 1 else {}
+            others = {name: peer(program, f"{name}_filter.py", file.name, count) for name, program in programs.items()}
+            print(f"{batch} x {count}: {own / count / batch * 1e6:.1f} ns a particle step", *(f"{k} {v[0] / count * 1e6:.1f}" for k, v in others.items() if v), sep="; ")
+    for days in (10, 100):
+        with _PeakMemory() as memory:
+            smc.particle_filter(model, params, data.days(0, days), particles=1_000_000)
+        print(f"a million particles, T = {days}: {memory.peak / 1e6:.0f} MB")
+
+
+def reading() -> None:
+    import pyarrow as pa
+    import pyarrow.csv
+
+    measure = "import sys, time, torchsv.data as d; m = lambda: int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]); "
+    measure += "a, t = m(), time.time(); d.read_returns(sys.argv[1]); print(f'{time.time() - t:.1f} s, {(m() - a) / 1e3:.0f} MB')"
+    for days in (2500, 25_000):
+        columns = {f"A{i}": np.random.default_rng(i).normal(size=days).round(6) for i in range(500)}
+        with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+            pyarrow.csv.write_csv(pa.table({"date": pd.bdate_range("1920-01-01", periods=days).date, **columns}), file.name)
+            print(f"500 x {days}, {Path(file.name).stat().st_size / 1e6:.0f} MB: ", end="", flush=True)
+            subprocess.run([sys.executable, "-c", measure, file.name], check=True)
+
+
+BENCHMARKS = {work.__name__: work for work in (inverse, sweep, six_stocks, univariate, factor, scaling, filters, reading)}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="+", choices=BENCHMARKS)
+parser.add_argument("--device", default="cpu")
+parser.add_argument("--data", type=Path, default=Path(), help="the folder that holds six_stocks_returns.csv")
+parser.add_argument("--rscript", help="an Rscript that has stochvol")
+parser.add_argument("--jax", help="a Python that has numpyro and cuthbert")
+parser.add_argument("--particles", help="a Python that has particles")
+given = parser.parse_args()
+keep_freed_memory()
+torch.set_num_threads(1)
+for chosen in given.names:
+    print(f"# {chosen}", flush=True)
+    torch.manual_seed(0)
+    BENCHMARKS[chosen]()
