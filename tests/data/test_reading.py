@@ -127,7 +127,7 @@ def test_unusable_series_are_named():
         ("nasdaq_com_AAPL.csv", 1, "Close/Last"),
         ("nasdaq_nordic_FSKRS_semicolon.csv", 1, "Closing price"),
         ("fred_DEXUSEU.csv", 1, "prices"),
-        ("ecb_eurofxref-hist.csv", None, "empty"),
+        ("ecb_eurofxref-hist.csv", 30, "Left out 11"),
         ("french_factors_daily.CSV", 4, "returns"),
         ("french_49_industries_monthly.CSV", None, "first"),
         ("crsp_long.csv", 3, "RETX"),

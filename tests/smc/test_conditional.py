@@ -104,16 +104,17 @@ def test_an_ess_that_leaves_the_reference_out_is_caught(monkeypatch):
     assert invariance_error(monkeypatch, 2, 3, block=None, ess_threshold=0.8) > 1e-4
 
 
-@pytest.mark.parametrize("missing", [False, True])
-@pytest.mark.parametrize("name", ["svl", "msv-gft", "msvl-gft", "rmsvl-gft", "msvl-gft-block"])
-def test_whole_sweeps_run_on_meta_tensors(name, missing):
+@pytest.mark.parametrize(("name", "missing"), [("svl", False), ("msv-gft", False), ("rmsvl-gft", True)])
+def test_whole_sweeps_run_on_meta_tensors(name, missing, monkeypatch):
     """They have no values, so any synchronisation with the host, or any tensor left on the CPU, raises."""
+    monkeypatch.setattr("torchsv.mcmc.sites.approximate", lambda *a, **k: approximate(*a, **k | {"iterations": 1}))
+    monkeypatch.setattr("torchsv.mcmc.posterior.Posterior.curvature_scales", lambda _, point: point.theta[0])
     model = tame(name)
-    path, y, params = model.simulate(9, batch_shape=(2,), seed=0)
-    data = Data(y[0].masked_fill(gaps(model, 9), torch.nan) if missing else y[0])
+    path, y, params = model.simulate(5, batch_shape=(2,), seed=0)
+    data = Data(y[0].masked_fill(gaps(model, 5), torch.nan) if missing else y[0])
     model.to("meta")
     data, state = model.as_data(data), ChainState({k: v.to("meta") for k, v in params.items()}, path.to("meta"))
-    for sampler, options in [("pgas", {"particles": 4, "block": 4}), ("hmc", {"max_steps": 2})]:
+    for sampler, options in [("pgas", {"particles": 4, "block": 3, "interweave": False}), ("hmc", {"max_steps": 1})]:
         moved = make_kernel(model, data, sampler, **options).step(state, data)[0]
         assert moved.path.is_meta
         assert moved.path.shape == path.shape

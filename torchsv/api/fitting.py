@@ -23,7 +23,7 @@ from torchsv.runs import directory, populations
 from torchsv.runs.inputs import Inputs
 from torchsv.runs.recipe import Priors, Recipe
 from torchsv.runs.run import ModelRecord
-from torchsv.runs.sampling import Round, Sampler, default_jobs
+from torchsv.runs.sampling import Round, Sampler, is_large
 from torchsv.runs.settings import Settings, usable_device
 from torchsv.runs.stages import run_first_stage
 from torchsv.runs.storage import locked
@@ -66,7 +66,7 @@ def fit(
         fix: Values for parameters or their elements, as in `{"mu": 0}`.
         demean: Whether to remove each series' mean. By default the model decides.
         sampler: "auto", "hmc", "pgas", "hmc+pgas", "pmmh" or "smc2". `sampler_options` tune it.
-        threads: The cores to use; by default as many as torch does.
+        threads: The cores to use; by default as many as torch does, or one for a small problem.
         jobs: The batches in which the chains run, each in a process or on a worker of the Dask `scheduler`.
         out: A folder for the run, its checkpoints and its TensorBoard events.
         progress: Show what is decided, and a progress bar. By default only on a terminal.
@@ -85,11 +85,12 @@ def fit(
     settings = Settings(
         chains, warmup, draws, seed, sampler, tuning, device=place, dtype=str(dtype).removeprefix("torch.")
     )
-    settings = replace(
-        settings,
-        jobs=default_jobs(built, inputs.data, chains, place) if jobs is None else jobs,
-        threads=settings.threads if threads is None else threads,
-    )
+    large = is_large(built, inputs.data, chains) or sampler == "smc2"
+    if jobs is None:
+        jobs = 2 if large and chains > 1 and place == "cpu" else 1
+    if threads is None:
+        threads = settings.threads if large or jobs > 1 else 1
+    settings = replace(settings, jobs=jobs, threads=threads)
     how = (
         populations.DESCRIPTION
         if sampler == "smc2"

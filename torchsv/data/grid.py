@@ -157,7 +157,7 @@ def _rows(stream: Iterable[str], separator: str) -> Iterator[tuple[int, list[str
 
 
 def _find_separator(head: list[str]) -> str:
-    lines = [re.sub(r'"[^"]*"', "0", line).strip(" \n") for line in head]
+    lines = [re.sub(r'"[^"]*"', "q0", line).strip(" \n") for line in head]
     with_commas = [line for line in lines if "," in line]
     if with_commas and all(re.fullmatch(r"[-+]?\d+,\d+%?", line) for line in with_commas):
         return ";"  # one column, with decimal commas

@@ -136,10 +136,9 @@ class Sampler:
         return replace(join_chains(parts), warmup_seconds=warmup, sampling_seconds=sampling, **about)
 
 
-def default_jobs(model: StateSpaceModel, data: Data, chains: int, device: str) -> int:
-    """It depends on the problem alone and not on the machine, since it decides the draws."""
-    size = check_model(model, central_params(model, data), data)
-    return 2 if device == "cpu" and chains > 1 and len(data) * size * chains >= _SPLIT_FROM else 1
+def is_large(model: StateSpaceModel, data: Data, chains: int) -> bool:
+    """Whether a second core pays. It depends on the problem and not on the machine, since it decides the draws."""
+    return len(data) * check_model(model, central_params(model, data), data) * chains >= _SPLIT_FROM
 
 
 def placed(model: StateSpaceModel, settings: Settings) -> StateSpaceModel:
