@@ -19,9 +19,20 @@ if study.wants("forecasts"):
     usual = ["msvl-gft", "rmsvl-cc", "rmsvl-gft", "fmsv", "fmrsv"]
     models = study.size(["rmsvl-gft"], usual, [*usual, "rmsv-cc", "rmsv-gft", "fmrsv-nl"])
     shorter = study.size({}, {"warmup": 100, "draws": 60, "window": 1000}, {})
-    result = study.backtest("backtest", [*models, "garch-dcc", "equal-weight"], returns, study.size(0, 250, 755), 250, realized=realized, index=market, **shorter)
+    result = study.backtest(
+        "backtest",
+        [*models, "garch-dcc", "equal-weight"],
+        returns,
+        study.size(0, 250, 755),
+        250,
+        realized=realized,
+        index=market,
+        **shorter,
+    )
     errors = {}
     for name, forecast in result.forecasts.items():
-        ratio = np.einsum("tii->ti", result.realized) / np.einsum("tii->ti", forecast.get("realized", forecast["covariance"]))
+        ratio = np.einsum("tii->ti", result.realized) / np.einsum(
+            "tii->ti", forecast.get("realized", forecast["covariance"])
+        )
         errors[name] = {"qlike": np.nanmean(ratio - np.log(ratio) - 1), "log_mse": np.nanmean(np.log(ratio) ** 2)}
     study.show("realized-variances", pd.DataFrame(errors).T)

@@ -16,9 +16,20 @@ def replicate(job: tuple[str, dict[str, Any], int, int, dict[str, int]]) -> pd.D
     model = torchsv.models.build(name, 3)
     truth = {key: TRUTH[key] for key in model.declared}
     y = model.simulate(days, truth, seed=seed).observations
-    fit = torchsv.fit(name, y[:, :3], realized=model.realized_covariance(y), options=options, priors="ksc", demean=False, seed=seed, **settings)
+    fit = torchsv.fit(
+        name,
+        y[:, :3],
+        realized=model.realized_covariance(y),
+        options=options,
+        priors="ksc",
+        demean=False,
+        seed=seed,
+        **settings,
+    )
     means = {key: draws.mean((0, 1)) for key, draws in fit.posterior.params.items()}
-    rows = [(key, truth[key], mean.mean().item(), (mean - truth[key]).square().mean().item()) for key, mean in means.items()]
+    rows = [
+        (key, truth[key], mean.mean().item(), (mean - truth[key]).square().mean().item()) for key, mean in means.items()
+    ]
     return pd.DataFrame(rows, columns=["parameter", "truth", "mean", "squared_error"])
 
 
@@ -35,5 +46,7 @@ if study.wants("stages"):
 if study.wants("tails"):
     simulate("leverage-and-tails", "msvlt-gft", 1000)
 if study.wants("asia"):
-    fit = study.fit("asia", "msvlt-gft", study.returns("asia3_returns", 3), priors="ksc", **study.sampling(1000, 20_000))
+    fit = study.fit(
+        "asia", "msvlt-gft", study.returns("asia3_returns", 3), priors="ksc", **study.sampling(1000, 20_000)
+    )
     study.show("tables-15-17", fit.summary())

@@ -25,4 +25,5 @@ fit = study.fit(
 table = fit.summary()
 table.insert(0, "truth", [float(value) for value in fit.record.columns(simulation.params, 0).values()])
 study.show("estimates", table)
-print(f"{table['truth'].between(table['q2.5'], table['q97.5']).sum()} of {len(table)} true values lie in their 95% intervals.")
+covered = table["truth"].between(table["q2.5"], table["q97.5"]).sum()
+print(f"{covered} of {len(table)} true values lie in their 95% intervals.")

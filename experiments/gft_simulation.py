@@ -15,7 +15,9 @@ def replicate(job: tuple[int, int | None, int, int]) -> pd.DataFrame:
     days, particles, seed, draws = job
     y = torchsv.models.build("msv-gft", 4).simulate(days, TRUTH, seed=seed).observations
     kernel: dict[str, Any] = {"sampler": "pgas", "particles": particles, "sampler_options": PAPER} if particles else {}
-    fit = torchsv.fit("msv-gft", y, priors="ksc", demean=False, chains=1, warmup=draws // 4, draws=draws, seed=seed, **kernel)
+    fit = torchsv.fit(
+        "msv-gft", y, priors="ksc", demean=False, chains=1, warmup=draws // 4, draws=draws, seed=seed, **kernel
+    )
     first = fit.summary().groupby(lambda name: name.split("[")[0], sort=False).first()[["mean", "sd", "inefficiency"]]
     seconds = fit.posterior.sampling_seconds / draws
     label = f"paper, N = {particles}" if particles else "auto"

@@ -32,8 +32,20 @@ def measure(job: tuple[str, int, float, int]) -> list[dict[str, object]]:
         gft.solve(q[:1], method=method)  # compiles
         began = time.perf_counter()
         found = gft.solve(q, method=method, tol=1e-6)
-        cost = {"microseconds": (time.perf_counter() - began) / count * 1e6, "iterations": found.iterations.double().mean().item()}
-        rows.append({"family": family, "p": size, "setting": setting, "method": method, **cost, "failed": int((~found.converged).sum())})
+        cost = {
+            "microseconds": (time.perf_counter() - began) / count * 1e6,
+            "iterations": found.iterations.double().mean().item(),
+        }
+        rows.append(
+            {
+                "family": family,
+                "p": size,
+                "setting": setting,
+                "method": method,
+                **cost,
+                "failed": int((~found.converged).sum()),
+            }
+        )
     return rows
 
 
@@ -45,7 +57,7 @@ table = pd.DataFrame([row for rows in study.jobs("jobs", measure, cases) for row
 study.show("solvers", table.pivot_table(["iterations", "microseconds", "failed"], ["family", "setting", "p"], "method"))
 
 for family, x, panel in (("toeplitz", "p", "setting"), ("random", "setting", "p")):
-    groups, figure = table[table["family"] == family].groupby(panel), Figure(figsize=(11, 6), layout="constrained")
+    groups, figure = (table[table["family"] == family].groupby(panel), Figure(figsize=(11, 6), layout="constrained"))
     for axes, (value, rows) in zip(figure.subplots(2, len(groups), squeeze=False).T, groups, strict=True):
         for axis, y in zip(axes, ("iterations", "microseconds"), strict=True):
             rows.pivot_table(y, x, "method").plot(ax=axis, logy=True, marker="o", ylabel=y, title=f"{panel} = {value}")

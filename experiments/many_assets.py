@@ -15,11 +15,22 @@ returns = study.returns("dow29_adjclose_2000_2015", 4)
 if study.quick:
     groups, leaders = dict(zip(returns, "aabb", strict=True)), []
 else:
-    groups, leaders = {asset: name for name, assets in SECTORS.items() for asset in assets.split()}, ["JPM", "XOM", "PG"]
+    groups, leaders = (
+        {asset: name for name, assets in SECTORS.items() for asset in assets.split()},
+        ["JPM", "XOM", "PG"],
+    )
     returns = returns.loc["2006":, [*leaders, *returns.columns.drop(leaders)]]  # the first assets name the factors
 
 if study.wants("block"):
-    study.show("block", study.fit("block", "msv-gft-block", returns, options={"groups": groups}, **study.sampling(1000, 20_000)).summary())
+    study.show(
+        "block",
+        study.fit(
+            "block", "msv-gft-block", returns, options={"groups": groups}, **study.sampling(1000, 20_000)
+        ).summary(),
+    )
 if study.wants("factor"):
     options = {"factors": len(leaders) or 2}
-    study.show("factor", study.fit("factor", "factor-msv-gft", returns, options=options, **study.sampling(1000, 20_000)).summary())
+    study.show(
+        "factor",
+        study.fit("factor", "factor-msv-gft", returns, options=options, **study.sampling(1000, 20_000)).summary(),
+    )

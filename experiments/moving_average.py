@@ -8,7 +8,12 @@ from study import Study
 import torchsv
 
 MODELS = ["masvm", "masvl", "masv", "svm", "svl", "sv", "svml"]
-TABLES = {"1": "equity_hedge_returns", "2": "sp500_1970_1979_returns", "3": "php_usd_returns", "4": "gasoline_gulf_weekly_returns"}
+TABLES = {
+    "1": "equity_hedge_returns",
+    "2": "sp500_1970_1979_returns",
+    "3": "php_usd_returns",
+    "4": "gasoline_gulf_weekly_returns",
+}
 
 
 def estimate(job: tuple[str, pd.DataFrame, dict[str, int], int]) -> pd.Series:

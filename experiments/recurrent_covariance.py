@@ -27,7 +27,9 @@ class Recurrent(nn.Module):
     def start(self, past: Market, warm: dict[str, Any] | None) -> dict[str, Any]:
         rows = torch.tensor(past.returns.to_numpy(), dtype=torch.float32)
         self.scale = rows.std(0)
-        self.head.bias.data = torch.cat([torch.zeros_like(self.scale), torchsv.gft.forward(rows.T.double().corrcoef()).float()])
+        self.head.bias.data = torch.cat(
+            [torch.zeros_like(self.scale), torchsv.gft.forward(rows.T.double().corrcoef()).float()]
+        )
         stretches = (rows / self.scale).unfold(0, 50, 20).mT
         optimiser = torch.optim.AdamW(self.parameters(), 0.01, weight_decay=0.1)
         for _ in range(self.epochs):

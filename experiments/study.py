@@ -50,7 +50,11 @@ class Study:
         if not self.quick:
             return returns, read_realized(self._file("rc5_banks_rcov")), market
         model = torchsv.models.build("rmsv-gft", 2)
-        return returns, model.realized_covariance(model.simulate(80, model.example_params(), seed=0).observations), market
+        return (
+            returns,
+            model.realized_covariance(model.simulate(80, model.example_params(), seed=0).observations),
+            market,
+        )
 
     def fit(self, name: str, model: str, returns: Any, **options: Any) -> torchsv.Fit:
         if (self.out / name / "run.json").exists():
@@ -59,7 +63,9 @@ class Study:
 
     def sampling(self, draws: int, full: int) -> dict[str, int]:
         """Settings for `fit`: four chains of `draws`, or `full` draws in all."""
-        return self.size({"chains": 2, "warmup": 12, "draws": 8}, {"draws": draws}, {"warmup": 1000, "draws": full // 4})
+        return self.size(
+            {"chains": 2, "warmup": 12, "draws": 8}, {"draws": draws}, {"warmup": 1000, "draws": full // 4}
+        )
 
     def backtest(self, name: str, models: Any, returns: pd.DataFrame, days: int, refit: int, **options: Any) -> Any:
         """Of the last `days`. At full size it refits every day, as the papers do."""

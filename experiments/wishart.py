@@ -21,18 +21,34 @@ def replicate(job: tuple[int, int, dict[str, int]]) -> pd.Series:
 
 
 study = Study(__file__, __doc__, ("recovery", "orders", "markets"))
-days, settings = study.size(30, 1000, 1000), {"particles": 16, "sampler_options": {"block": 10}, **study.sampling(2000, 100_000)}
-effort = study.size({"particles": 50, "pilot": 40, "repeats": 2, "orders": [2, 3]}, {"repeats": 2}, {"particles": 100_000, "pilot": 10_000})
+days, settings = (
+    study.size(30, 1000, 1000),
+    {"particles": 16, "sampler_options": {"block": 10}, **study.sampling(2000, 100_000)},
+)
+effort = study.size(
+    {"particles": 50, "pilot": 40, "repeats": 2, "orders": [2, 3]},
+    {"repeats": 2},
+    {"particles": 100_000, "pilot": 10_000},
+)
 
 if study.wants("recovery"):
-    study.show("recovery", study.fit("simulated", "war-sv", simulated(days, 0), options={"order": 3}, demean=False, **settings).summary())
+    study.show(
+        "recovery",
+        study.fit("simulated", "war-sv", simulated(days, 0), options={"order": 3}, demean=False, **settings).summary(),
+    )
 if study.wants("orders"):
-    logs = pd.DataFrame(study.jobs("orders", replicate, [(days, seed, effort) for seed in range(study.size(1, 20, 100))]))
+    logs = pd.DataFrame(
+        study.jobs("orders", replicate, [(days, seed, effort) for seed in range(study.size(1, 20, 100))])
+    )
     study.show("log-evidence", logs.reset_index(drop=True))
     study.show("chosen", logs.idxmax(axis=1).value_counts().to_frame())
 if study.wants("markets"):
     returns = study.returns("shanghai_nyse_weekly_returns", 2)
-    orders = choose_order(returns, scheduler=study.scheduler, **effort | study.size({}, {"particles": 20_000, "repeats": 4, "pilot": 1000}, {}))
+    orders = choose_order(
+        returns,
+        scheduler=study.scheduler,
+        **effort | study.size({}, {"particles": 20_000, "repeats": 4, "pilot": 1000}, {}),
+    )
     study.show("market-orders", orders)
     best = {"order": int(orders["probability"].idxmax())}
     study.show("markets", study.fit("markets", "war-sv", returns, options=best, **settings).summary())

@@ -13,11 +13,7 @@ CASES = {
         for name in ("sv", "svl", "svm", "svml", "masv", "masvl", "masvm", "svt", "svmlt", "masvmt", "masvlt")
     },
     **{f"msv{part}-gft": (3, {}) for part in ("", "l", "x", "t", "lt")},
-    **{
-        f"msv{part}-{name}": (3, {})
-        for name in ("cc", "gft-equi", "chol", "gft-factor")
-        for part in ("", "l")
-    },
+    **{f"msv{part}-{name}": (3, {}) for name in ("cc", "gft-equi", "chol", "gft-factor") for part in ("", "l")},
     **{name: (3, {}) for name in ("rmsv-gft", "rmsvl-gft", "rmsv-cc", "rmsvl-cc", "rmsv-gft-factor")},
     **{name: (4, {"groups": ["a", "a", "b", "a"]}) for name in ("msvl-gft-block", "rmsv-gft-block")},
     **{name: (2, {}) for name in ("msv-dcc", "msvl-dcc", "war-sv")},

@@ -9,7 +9,20 @@ import typer.main
 from torchsv.cli import app
 from torchsv.models.registry import presets
 
-PACKAGES = ("", ".core", ".data", ".errors", ".evaluation", ".gft", ".mcmc", ".models", ".nn", ".report", ".runs", ".smc")
+PACKAGES = (
+    "",
+    ".core",
+    ".data",
+    ".errors",
+    ".evaluation",
+    ".gft",
+    ".mcmc",
+    ".models",
+    ".nn",
+    ".report",
+    ".runs",
+    ".smc",
+)
 
 
 def arguments(name, function):
@@ -32,15 +45,34 @@ def surface():
             made_for_them = name in ("Fit", "Forecast", "Backtest", "Day", "Step", "Forecaster") or package == ".errors"
             yield from [label] if made_for_them else arguments(label, thing)
             for base in (base for base in thing.__mro__ if base.__module__.startswith("torchsv")):
+                if base is not thing and base.__name__ == "StateSpaceModel":
+                    continue
                 for member, value in {**inspect.get_annotations(base), **vars(base)}.items():
                     if not member.startswith("_") and f"{name}.{member}" not in INTERNAL:
-                        yield from arguments(f"{label}.{member}", value) if inspect.isfunction(value) else [f"{label}.{member}"]
+                        yield from (
+                            arguments(f"{label}.{member}", value)
+                            if inspect.isfunction(value)
+                            else [f"{label}.{member}"]
+                        )
     for name, command in typer.main.get_command(app).commands.items():
-        yield from (f"torchsv {name} {flag}" for option in command.params for flag in option.opts + option.secondary_opts)
-    yield from (f"model {name} {option}".strip() for name, preset in presets().items() for option in ("", *preset.options))
+        yield from (
+            f"torchsv {name} {flag}" for option in command.params for flag in option.opts + option.secondary_opts
+        )
+    yield from (
+        f"model {name} {option}".strip() for name, preset in presets().items() for option in ("", *preset.options)
+    )
 
 
-INTERNAL = {"Fit.record", "Fit.carried", "Fit.working_model", "Day.select", "Day.observe", "Backtest.first_scenarios"}
+INTERNAL = {
+    "StateSpaceModel.emission_context",
+    "Step.weights",
+    "Fit.record",
+    "Fit.carried",
+    "Fit.working_model",
+    "Day.select",
+    "Day.observe",
+    "Backtest.first_scenarios",
+}
 
 
 def test_no_public_name_or_signature_has_gone_or_come_unrecorded():

@@ -20,20 +20,42 @@ TABLE_1 = {
     "sv": (-783.7, (0.045, 0.007), None, None, (-2.099, 0.193), (0.973, 0.007), None, (0.037, 0.008)),
     "svl": (-774.5, (0.038, 0.007), None, None, (-2.172, 0.133), (0.9626, 0.008), (-0.399, 0.075), (0.040, 0.009)),
     "svm": (-775.8, (0.095, 0.012), (-0.494, 0.098), None, (-2.134, 0.170), (0.969, 0.008), None, (0.042, 0.009)),
-    "svml": (-771.8, (0.080, 0.012), (-0.403, 0.097), None, (-2.126, 0.168), (0.969, 0.008), (-0.306, 0.087), (0.041, 0.009)),
+    "svml": (
+        -771.8,
+        (0.080, 0.012),
+        (-0.403, 0.097),
+        None,
+        (-2.126, 0.168),
+        (0.969, 0.008),
+        (-0.306, 0.087),
+        (0.041, 0.009),
+    ),
     "masv": (-756.8, (0.044, 0.008), None, (0.185, 0.023), (-2.133, 0.192), (0.974, 0.007), None, (0.036, 0.007)),
-    "masvl": (-746.1, (0.033, 0.008), None, (0.191, 0.023), (-2.194, 0.134), (0.9628, 0.008), (-0.456, 0.078), (0.041, 0.008)),
-    "masvm": (-753.4, (0.090, 0.013), (-0.474, 0.109), (0.175, 0.023), (-2.153, 0.177), (0.971, 0.008), None, (0.039, 0.008)),
-}  # fmt: skip
+    "masvl": (
+        -746.1,
+        (0.033, 0.008),
+        None,
+        (0.191, 0.023),
+        (-2.194, 0.134),
+        (0.9628, 0.008),
+        (-0.456, 0.078),
+        (0.041, 0.008),
+    ),
+    "masvm": (
+        -753.4,
+        (0.090, 0.013),
+        (-0.474, 0.109),
+        (0.175, 0.023),
+        (-2.153, 0.177),
+        (0.971, 0.008),
+        None,
+        (0.039, 0.008),
+    ),
+}
 # stochvol 3.2.9 on the last 2500 returns of the S&P 500: each mean and its Monte Carlo error.
 STOCHVOL = {
     "sv": {"mu_h": (-0.476, 0.004), "phi_h": (0.9676, 0.0002), "sigma_h": (0.2752, 0.0007)},
-    "svl": {
-        "mu_h": (-0.540, 0.003),
-        "phi_h": (0.9594, 0.0001),
-        "sigma_h": (0.3164, 0.0005),
-        "rho": (-0.711, 0.001),
-    },
+    "svl": {"mu_h": (-0.540, 0.003), "phi_h": (0.9594, 0.0001), "sigma_h": (0.3164, 0.0005), "rho": (-0.711, 0.001)},
 }
 
 
@@ -62,9 +84,7 @@ def test_six_stocks(series, shared, tmp_path):
 def test_three_banks(series, shared, tmp_path):
     realized = read_realized(shared / "data" / "series" / "rc5_banks_rcov.csv")
     returns = series("rc5_banks_returns", columns="BAC,C,JPM")
-    result = fit(
-        "rmsvl-gft", returns, realized=realized, priors="ksc", draws=500, out=tmp_path / "three-banks"
-    )
+    result = fit("rmsvl-gft", returns, realized=realized, priors="ksc", draws=500, out=tmp_path / "three-banks")
     reference = pd.read_csv(shared / "reference" / "three_banks_rmsvl-gft.csv", index_col=0)
     assert largest_z(result.summary(), reference) < 4
 
@@ -72,11 +92,7 @@ def test_three_banks(series, shared, tmp_path):
 def test_five_banks(series, shared, tmp_path):
     realized = read_realized(shared / "data" / "series" / "rc5_banks_rcov.csv")
     result = fit(
-        "rmsvl-gft",
-        series("rc5_banks_returns"),
-        realized=realized,
-        priors="ksc",
-        out=tmp_path / "banks-rmsvl-gft",
+        "rmsvl-gft", series("rc5_banks_returns"), realized=realized, priors="ksc", out=tmp_path / "banks-rmsvl-gft"
     )
     assert result.converged
     assert result.summary()["inefficiency"].max() <= 20
@@ -125,6 +141,4 @@ def test_fmrsv_converges_on_the_banks(series, shared, tmp_path):
         "realized": read_realized(shared / "data" / "series" / "rc5_banks_rcov.csv"),
         "index": series("rc5_banks_market"),
     }
-    assert fit(
-        "fmrsv", series("rc5_banks_returns"), priors="yo", out=tmp_path / "banks-fmrsv", **further
-    ).converged
+    assert fit("fmrsv", series("rc5_banks_returns"), priors="yo", out=tmp_path / "banks-fmrsv", **further).converged

@@ -13,12 +13,7 @@ from torch import Tensor
 
 from torchsv.errors import TorchsvWarning
 
-FAST = {
-    "reassoc",
-    "contract",
-    "arcp",
-    "nsz",
-}  # sums may be reordered, and NaN and infinity keep their meaning
+FAST = {"reassoc", "contract", "arcp", "nsz"}  # sums may be reordered, and NaN and infinity keep their meaning
 
 
 @cache
@@ -60,9 +55,7 @@ def in_threads(work: Callable[[slice], Any], count: int, *, least: int, multiple
         work(slice(count))
         return
     share = -(-count // (threads * multiple)) * multiple
-    others = [
-        _pool(os.getpid()).submit(work, slice(start, start + share)) for start in range(share, count, share)
-    ]
+    others = [_pool(os.getpid()).submit(work, slice(start, start + share)) for start in range(share, count, share)]
     try:
         work(slice(share))
     finally:

@@ -17,6 +17,8 @@ import torchsv
 from torchsv import gft, mcmc, smc
 from torchsv.core.data import Data
 from torchsv.evaluation.particles import _PeakMemory
+from torchsv.mcmc.chains import Chains
+from torchsv.mcmc.kernel import ChainState
 from torchsv.mcmc.posterior import Posterior
 from torchsv.models import build
 from torchsv.runs.memory import keep_freed_memory
@@ -37,7 +39,9 @@ def seconds(*works: Callable[[], Any], repeats: int = 7) -> list[float]:
     return best
 
 
-def simulated(name: str, assets: int, days: int, **options: Any) -> tuple[Any, dict[str, torch.Tensor], torch.Tensor, Data]:
+def simulated(
+    name: str, assets: int, days: int, **options: Any
+) -> tuple[Any, dict[str, torch.Tensor], torch.Tensor, Data]:
     model = build(name, assets, **options).to(given.device)
     path, y, params = model.simulate(days, model.example_params(), seed=0)
     return model, params, path, Data(y)
@@ -45,7 +49,7 @@ def simulated(name: str, assets: int, days: int, **options: Any) -> tuple[Any, d
 
 def gradient(model: Any, data: Data, chains: int) -> Callable[[], Any]:
     kernel: Any = mcmc.make_kernel(model, data, "hmc", max_steps=1)
-    state = mcmc.Chains(kernel, chains=chains, warmup=0).run(1)
+    state = Chains(kernel, chains=chains, warmup=0).run(1)
     posterior = Posterior(model, kernel.space, kernel._transport, data, state)
     point = posterior.current()
     return lambda: posterior.at(point.theta, point.u)
@@ -71,19 +75,26 @@ def inverse() -> None:
             gft.inverse(q, tol=1e-6)
             torch.set_num_threads(1)
 
-        eigh, one, two = seconds(lambda m=matrices: torch.linalg.eigh(m), lambda: solve(1), lambda: solve(2))  # type: ignore[misc]
-        print(f"p = {size}: {one / len(q) * 1e9:.0f} ns, {eigh / one:.1f} times eigh; two threads {one / two:.2f} times one")
+        eigh, one, two = seconds(lambda m=matrices: torch.linalg.eigh(m), lambda: solve(1), lambda: solve(2))
+        print(
+            f"p = {size}: {one / len(q) * 1e9:.0f} ns, {eigh / one:.1f} times eigh",
+            f"two threads {one / two:.2f} times one",
+            sep="; ",
+        )
 
 
 def sweep() -> None:
     model = build("msv-gft", 4).set_priors("ksc").to(given.device)
     truth = {"mu_h": 0.3, "phi_h": 0.9, "sigma2_h": 0.05, "mu_q": 0.7, "phi_q": 0.8, "sigma2_q": 0.05}
     path, y, params = model.simulate(2000, truth, batch_shape=(1,), seed=0)
-    data, state, matrices = Data(y[0]), mcmc.ChainState(params, path), gft.inverse(path[0, :, 4:].repeat(50, 1))
+    data, state, matrices = (Data(y[0]), ChainState(params, path), gft.inverse(path[0, :, 4:].repeat(50, 1)))
     for name, options in (("bootstrap", {"twisted": False, "interweave": False}), ("twisted and interweaved", {})):
         kernel = mcmc.make_kernel(model, data, "pgas", particles=200, block=50, **options)
-        own, eigh = seconds(lambda k=kernel: k.step(state, data), lambda: torch.linalg.eigh(matrices))  # type: ignore[misc]
-        print(f"{name}: {own / 400_000 * 1e9:.0f} ns a particle step, {own / 400_000 / (eigh / len(matrices)):.2f} of eigh")
+        own, eigh = seconds(lambda k=kernel: k.step(state, data), lambda: torch.linalg.eigh(matrices))
+        print(
+            f"{name}: {own / 400_000 * 1e9:.0f} ns a particle step,",
+            f"{own / 400_000 / (eigh / len(matrices)):.2f} of eigh",
+        )
 
 
 def six_stocks() -> None:
@@ -91,7 +102,9 @@ def six_stocks() -> None:
     model, data = build("msvl-gft", 6).set_priors("ksc"), Data(returns - returns.mean())
     matrices = gft.inverse(model.simulate(len(data), model.example_params(), seed=0).states[:, 6:])
     work = gradient(model, data, 2)
-    own, eigh = seconds(lambda: [work() for _ in range(5)], lambda: [torch.linalg.eigh(matrices) for _ in range(5)], repeats=15)
+    own, eigh = seconds(
+        lambda: [work() for _ in range(5)], lambda: [torch.linalg.eigh(matrices) for _ in range(5)], repeats=15
+    )
     print(f"one chain's gradient: {own * 100:.2f} ms, {own / 2 / eigh:.2f} of eigh")
 
 
@@ -104,14 +117,21 @@ def univariate() -> None:
         for name in ("sv", "svl"):
             fit = torchsv.fit(name, returns, priors="ksc", fix={"mu": 0}, demean=True)
             own = fit.summary()["ess_bulk"].min() / fit.posterior.sampling_seconds
-            others = {"stochvol": peer(given.rscript, "stochvol.R", file.name, name), "NumPyro": peer(given.jax, "nuts.py", file.name, name)}
-            print(f"{name}: {own:.0f} effective draws a second", *(f"{k} {v[0]:.1f} ({own / v[0]:.1f} times)" for k, v in others.items() if v), sep="; ")
+            others = {
+                "stochvol": peer(given.rscript, "stochvol.R", file.name, name),
+                "NumPyro": peer(given.jax, "nuts.py", file.name, name),
+            }
+            print(
+                f"{name}: {own:.0f} effective draws a second",
+                *(f"{k} {v[0]:.1f} ({own / v[0]:.1f} times)" for k, v in others.items() if v),
+                sep="; ",
+            )
 
 
 def factor() -> None:
     data = simulated("fmsv", 20, 2500, factors=2)[3]
     fit = torchsv.fit("fmsv", data.y, options={"factors": 2}, chains=2, warmup=150, draws=300, jobs=1)
-    print(f"fmsv, 20 series: {fit.summary()['ess_bulk'].min() / fit.posterior.sampling_seconds:.1f} effective draws a second")
+    print(f"fmsv: {fit.summary()['ess_bulk'].min() / fit.posterior.sampling_seconds:.1f} effective draws a second")
 
 
 def scaling() -> None:
@@ -121,14 +141,20 @@ def scaling() -> None:
         with _PeakMemory() as memory:
             works[1]()
         times = [f"{value / days * 1e6:.2f}" for value in seconds(*works, repeats=3)]
-        print(f"T = {days}: a day takes {times[0]} us in a gradient and {times[1]} us in a sweep, and {memory.peak / days:.0f} bytes")
+        print(
+            f"T = {days}: a day takes {times[0]} us in a gradient, {times[1]} us in a sweep,",
+            f"and {memory.peak / days:.0f} bytes",
+        )
     for name in ("msv-gft-block", "factor-msv-gft", "fmsv"):
         costs = []
         for assets in (29, 290):
             options = {"groups": [i % 5 for i in range(assets)]} if "block" in name else {"factors": 3}
             model, _, _, data = simulated(name, assets, 500, **options)
             costs += seconds(gradient(model, data, 1))
-        print(f"{name}: a gradient takes {costs[0] * 1e3:.1f} ms at 29 assets, and {costs[1] / costs[0]:.1f} times that at 290")
+        print(
+            f"{name}: a gradient takes {costs[0] * 1e3:.1f} ms at 29 assets,",
+            f"and {costs[1] / costs[0]:.1f} times that at 290",
+        )
 
 
 def filters() -> None:
@@ -138,10 +164,18 @@ def filters() -> None:
         np.savetxt(file.name, data.y.cpu())
         for count, batch in [*((count, 1) for count in counts), (100, 100)]:
             shape = (batch,) if batch > 1 else ()
-            (own,) = seconds(lambda n=count, s=shape: smc.particle_filter(model, params, data, particles=n, batch_shape=s), repeats=2)  # type: ignore[misc]
-            programs = {"pyro": sys.executable, "particles": given.particles, "cuthbert": given.jax} if batch == 1 else {}
+            (own,) = seconds(
+                lambda n=count, s=shape: smc.particle_filter(model, params, data, particles=n, batch_shape=s), repeats=2
+            )
+            programs = (
+                {"pyro": sys.executable, "particles": given.particles, "cuthbert": given.jax} if batch == 1 else {}
+            )
             others = {name: peer(program, f"{name}_filter.py", file.name, count) for name, program in programs.items()}
-            print(f"{batch} x {count}: {own / count / batch * 1e6:.1f} ns a particle step", *(f"{k} {v[0] / count * 1e6:.1f}" for k, v in others.items() if v), sep="; ")
+            print(
+                f"{batch} x {count}: {own / count / batch * 1e6:.1f} ns a particle step",
+                *(f"{k} {v[0] / count * 1e6:.1f}" for k, v in others.items() if v),
+                sep="; ",
+            )
     for days in (10, 100):
         with _PeakMemory() as memory:
             smc.particle_filter(model, params, data.days(0, days), particles=1_000_000)
@@ -152,17 +186,26 @@ def reading() -> None:
     import pyarrow as pa
     import pyarrow.csv
 
-    measure = "import sys, time, torchsv.data as d; m = lambda: int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]); "
-    measure += "a, t = m(), time.time(); d.read_returns(sys.argv[1]); print(f'{time.time() - t:.1f} s, {(m() - a) / 1e3:.0f} MB')"
+    measure = """
+import sys, time, torchsv.data
+peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e3
+before, began = peak(), time.time()
+torchsv.data.read_returns(sys.argv[1])
+print(f"{time.time() - began:.1f} s, {peak() - before:.0f} MB")
+"""
     for days in (2500, 25_000):
         columns = {f"A{i}": np.random.default_rng(i).normal(size=days).round(6) for i in range(500)}
         with tempfile.NamedTemporaryFile(suffix=".csv") as file:
-            pyarrow.csv.write_csv(pa.table({"date": pd.bdate_range("1920-01-01", periods=days).date, **columns}), file.name)
+            pyarrow.csv.write_csv(
+                pa.table({"date": pd.bdate_range("1920-01-01", periods=days).date, **columns}), file.name
+            )
             print(f"500 x {days}, {Path(file.name).stat().st_size / 1e6:.0f} MB: ", end="", flush=True)
             subprocess.run([sys.executable, "-c", measure, file.name], check=True)
 
 
-BENCHMARKS = {work.__name__: work for work in (inverse, sweep, six_stocks, univariate, factor, scaling, filters, reading)}
+BENCHMARKS = {
+    work.__name__: work for work in (inverse, sweep, six_stocks, univariate, factor, scaling, filters, reading)
+}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="+", choices=BENCHMARKS)
 parser.add_argument("--device", default="cpu")

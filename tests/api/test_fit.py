@@ -13,7 +13,19 @@ from torchsv.models import build
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
 SHORT = {"chains": 2, "warmup": 12, "draws": 8}
-EVERY_KIND = ["masvlt", "msvx-gft", "msvlt-gft", "rmsvl-cc", "rmsv-gft-block", "msvl-chol", "msvl-dcc", "msvl-pairwise", "factor-msv-gft", "fmrsv", "war-sv"]
+EVERY_KIND = [
+    "masvlt",
+    "msvx-gft",
+    "msvlt-gft",
+    "rmsvl-cc",
+    "rmsv-gft-block",
+    "msvl-chol",
+    "msvl-dcc",
+    "msvl-pairwise",
+    "factor-msv-gft",
+    "fmrsv",
+    "war-sv",
+]
 
 
 @pytest.mark.parametrize("name", EVERY_KIND)
@@ -47,8 +59,14 @@ def test_results_carry_names_and_dates_and_tensorboard_reads_back(tmp_path):
     chain, together = (EventAccumulator(str(tmp_path / "tensorboard" / run)).Reload() for run in ("chain-1", "all"))
     traced = [event.value for event in chain.Scalars("phi_h/GS")][12:]
     np.testing.assert_allclose(traced, fit.draws().loc[1, "phi_h[GS]"], rtol=1e-6)
-    assert {"sampler/update_rate", "sampler/particle_ess", "sampler/interweaved_acceptance"} <= set(chain.Tags()["scalars"])
-    assert set(together.Tags()["scalars"]) == {"speed/sweeps_per_second", "convergence/largest_r_hat", "convergence/smallest_ess"}
+    assert {"sampler/update_rate", "sampler/particle_ess", "sampler/interweaved_acceptance"} <= set(
+        chain.Tags()["scalars"]
+    )
+    assert set(together.Tags()["scalars"]) == {
+        "speed/sweeps_per_second",
+        "convergence/largest_r_hat",
+        "convergence/smallest_ess",
+    }
     assert set(together.Tags()["images"]) == {"paths/volatility", "paths/correlation"}
     assert together.Histograms("posterior_phi_h/GS")[-1].histogram_value.num == 16
 
@@ -65,12 +83,18 @@ def test_the_default_priors_do_not_depend_on_the_units(name):
 
 
 def test_forecasts_are_in_the_units_of_the_input_with_the_mean_restored():
-    returns = simulated("msv-gft", 200, 2)[0] / 100 + 0.5
-    forecast = torchsv.fit("msv-gft", returns, chains=2, warmup=40, draws=20).forecast(3)
+    returns = simulated("msv-gft", 200, 2)[0] / 100 + 0.005
+    fit = torchsv.fit("msv-gft", returns, chains=2, warmup=40, draws=20)
+    forecast = fit.forecast(3)
     np.testing.assert_allclose(forecast.cumulative_mean.loc[3], 3 * returns.mean())
-    assert forecast.volatility["mean"].to_numpy() == pytest.approx(0.012, rel=0.8)
-    np.testing.assert_allclose(forecast.cumulative_covariance.loc[3], forecast.returns.sum(1).T.cov(), rtol=0.15, atol=2e-5)
-    assert forecast.risk({"y1": 1.0})["value_at_risk"][1] == pytest.approx(-np.quantile(forecast.returns[:, 0, 0], 0.01), abs=1e-3)
+    np.testing.assert_allclose(fit.covariance().groupby("asset").mean().to_numpy().diagonal(), returns.var(), rtol=0.3)
+    np.testing.assert_allclose(forecast.volatility["mean"].loc[1], fit.volatility().iloc[-1], rtol=0.2)
+    np.testing.assert_allclose(
+        forecast.cumulative_covariance.loc[3], forecast.returns.sum(1).T.cov(), rtol=0.15, atol=2e-5
+    )
+    assert forecast.risk({"y1": 1.0})["value_at_risk"][1] == pytest.approx(
+        -np.quantile(forecast.returns[:, 0, 0], 0.01), abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("sampler", ["hmc", "pgas", "pmmh"])

@@ -35,7 +35,9 @@ def test_from_prices_to_decisions(torchsv, tmp_path):
     prices[80:].to_csv("new.csv")
     assert "HMC" in torchsv(f"fit old.csv --model sv --out a --fix mu=0 --strict {SHORT}", 3).err
     assert table(torchsv(f"fit old.csv --out b --priors dk --csv {SHORT}"))["parameter"].tolist()[-1] == "rho"
-    assert {"model", "log_marginal_likelihood", "dic"} <= set(table(torchsv("compare a b --draws 16 --csv --page c.html")))
+    assert {"model", "log_marginal_likelihood", "dic"} <= set(
+        table(torchsv("compare a b --draws 16 --csv --page c.html"))
+    )
     assert "Added 10 days" in torchsv("update b new.csv --out c").err
     assert "value_at_risk" in torchsv("forecast c --horizon 3 --weights A=1 --save-paths p.csv --paths 500").out
     assert table(torchsv("forecast c --horizon 3 --csv")).query("quantity == 'expected_shortfall'")["mean"].gt(0).all()
@@ -44,7 +46,14 @@ def test_from_prices_to_decisions(torchsv, tmp_path):
     torchsv("report c --export tables")
     printed = torchsv(f"backtest old.csv --models sv,garch-dcc,equal-weight --days 22 --out bt --csv {SHORT}")
     assert table(printed)["model"].tolist() == ["sv", "garch-dcc", "equal-weight"]
-    for path in ("c.html", "b/particles.html", "c/report.html", "tables/volatility.csv", "bt/report.html", "bt/scores.csv"):
+    for path in (
+        "c.html",
+        "b/particles.html",
+        "c/report.html",
+        "tables/volatility.csv",
+        "bt/report.html",
+        "bt/scores.csv",
+    ):
         assert (tmp_path / path).stat().st_size > 100
 
 

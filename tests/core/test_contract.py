@@ -30,7 +30,7 @@ SCALE = torch.tensor([[2.0, 0.5], [0.5, 1.0]], dtype=torch.float64)
 def test_the_unconstrained_prior_is_the_prior_with_its_jacobian(law):
     model = StateSpaceModel().double()
     model.declare("a", law)
-    space, theta = ParameterSpace(model), torch.linspace(-20, 20, 4001, dtype=torch.float64)[:, None].requires_grad_()
+    space, theta = (ParameterSpace(model), torch.linspace(-20, 20, 4001, dtype=torch.float64)[:, None].requires_grad_())
     params, log_density = space.constrain(theta)
     (slope,) = torch.autograd.grad(params["a"].sum(), theta)
     middle = slice(1500, 2500)
@@ -39,7 +39,9 @@ def test_the_unconstrained_prior_is_the_prior_with_its_jacobian(law):
     assert float(log_density.detach().exp().sum()) * 0.01 == pytest.approx(1, abs=1e-5)
 
 
-@pytest.mark.parametrize("law", [InverseWishart(torch.tensor(7.0).double(), SCALE), Contraction(torch.tensor(4.0).double(), 2)])
+@pytest.mark.parametrize(
+    "law", [InverseWishart(torch.tensor(7.0).double(), SCALE), Contraction(torch.tensor(4.0).double(), 2)]
+)
 def test_matrix_priors_are_normalised_and_match_their_draws(law):
     torch.manual_seed(0)
     transform = biject_to(law.support)
@@ -47,7 +49,11 @@ def test_matrix_priors_are_normalised_and_match_their_draws(law):
     wide = torch.distributions.StudentT(4.0, free.mean(0), free.std(0))
     z = wide.sample((100_000,))
     value = transform(z)
-    weights = (law.log_prob(value) + transform.log_abs_det_jacobian(z, value) - wide.log_prob(z).flatten(1).sum(1)).exp().nan_to_num()
+    weights = (
+        (law.log_prob(value) + transform.log_abs_det_jacobian(z, value) - wide.log_prob(z).flatten(1).sum(1))
+        .exp()
+        .nan_to_num()
+    )
     assert abs(weights.mean() - 1) < 4 * weights.std() / 100_000**0.5
     terms = weights[:, None] * z.flatten(1).tanh().square() - free.flatten(1).tanh().square()
     assert (terms.mean(0).abs() < 4 * terms.std(0) / 100_000**0.5).all()
@@ -59,7 +65,10 @@ def test_wishart_draws_have_the_right_moments_and_density():
     law = VechWishart(torch.tensor([3.5], dtype=torch.float64), SCALE.inverse())
     draws = law.sample((50_000,))
     assert ((draws.mean(0) - 3.5 * vech(SCALE)).abs() < 4 * draws.std(0) / 50_000**0.5).all()
-    torch.testing.assert_close(law.log_prob(draws[:5]), torch.distributions.Wishart(torch.tensor(3.5).double(), SCALE).log_prob(unvech(draws[:5])))
+    torch.testing.assert_close(
+        law.log_prob(draws[:5]),
+        torch.distributions.Wishart(torch.tensor(3.5).double(), SCALE).log_prob(unvech(draws[:5])),
+    )
 
 
 def test_priors_and_fixed_values_follow_the_module():

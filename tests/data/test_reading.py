@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsv.data import check_returns, grid, read_returns
+from torchsv.data import grid, read_returns
+from torchsv.data.checks import check_returns
 from torchsv.errors import DataError
 
 PRICES = [1000.5, 1010.25, 990.0, 1005.75]
@@ -13,7 +14,10 @@ DAYS = ["2024-01-15", "2024-01-16", "2024-01-17", "2024-01-18"]
 
 
 def rows(form, order=1):
-    return "".join(form.format(d=pd.Timestamp(d), p=p, c=f"{p}".replace(".", ",")) + "\n" for d, p in list(zip(DAYS, PRICES, strict=True))[::order])
+    return "".join(
+        form.format(d=pd.Timestamp(d), p=p, c=f"{p}".replace(".", ",")) + "\n"
+        for d, p in list(zip(DAYS, PRICES, strict=True))[::order]
+    )
 
 
 LAYOUTS = {
@@ -51,7 +55,9 @@ def test_every_layout_gives_the_same_returns(layout, read):
 
 def test_workbooks_parquet_and_several_files(tmp_path):
     for name, write in [("A", "to_excel"), ("B", "to_parquet")]:
-        getattr(pd.DataFrame({name: PRICES}, pd.to_datetime(DAYS).rename("date")), write)(tmp_path / f"{name}.{'xlsx' if name == 'A' else 'parquet'}")
+        getattr(pd.DataFrame({name: PRICES}, pd.to_datetime(DAYS).rename("date")), write)(
+            tmp_path / f"{name}.{'xlsx' if name == 'A' else 'parquet'}"
+        )
     table = read_returns(tmp_path / "A.xlsx", tmp_path / "B.parquet").table
     assert list(table) == ["A", "B"]
     np.testing.assert_allclose(table, np.tile(RETURNS[:, None], 2))
@@ -68,13 +74,21 @@ def test_workbooks_parquet_and_several_files(tmp_path):
     order=st.sampled_from([1, -1]),
     quoting=st.sampled_from([0, 1]),
 )
-def test_a_table_reads_back_in_any_dialect(tmp_path_factory, seed, separator, decimal, dates, missing, encoding, ending, order, quoting):
-    table = pd.DataFrame(np.random.default_rng(seed).normal(size=(25, 2)).round(5), pd.bdate_range("2021-03-01", periods=25), ["Nestlé", "B"])
+def test_a_table_reads_back_in_any_dialect(
+    tmp_path_factory, seed, separator, decimal, dates, missing, encoding, ending, order, quoting
+):
+    table = pd.DataFrame(
+        np.random.default_rng(seed).normal(size=(25, 2)).round(5),
+        pd.bdate_range("2021-03-01", periods=25),
+        ["Nestlé", "B"],
+    )
     table.iloc[seed % 25, 1] = np.nan
     path = tmp_path_factory.mktemp("dialect") / "file.csv"
     options = {"sep": separator, "decimal": decimal, "date_format": dates, "na_rep": missing, "encoding": encoding}
     table[::order].to_csv(path, index_label="Date", lineterminator=ending, quoting=quoting, **options)
-    pd.testing.assert_frame_equal(read_returns(path).table, table, check_names=False, check_freq=False, check_index_type=False)
+    pd.testing.assert_frame_equal(
+        read_returns(path).table, table, check_names=False, check_freq=False, check_index_type=False
+    )
 
 
 @pytest.mark.parametrize(
@@ -82,8 +96,16 @@ def test_a_table_reads_back_in_any_dialect(tmp_path_factory, seed, separator, de
     [
         ("01/02/2024,10\n02/03/2024,11\n03/04/2024,12\n", "--date-order", {"date_order": "day-first"}),
         ("2024-01-15,10\n2024-01-16,11\n2024-01-16,12\n", r"(?i)lines? .*4.*--repeated", {"repeated": "last"}),
-        ("2024-01-15,10\n2024-01-16,shut\n2024-01-17,12\n2024-01-18,12.5\n", r"(?i)line 3.*--missing", {"missing": ["shut"]}),
-        ("2024-01-15,10\n2024-01-16,0\n2024-01-17,12\n2024-01-18,12.5\n", r"(?i)line 3.*--bad-prices", {"bad_prices": "missing"}),
+        (
+            "2024-01-15,10\n2024-01-16,shut\n2024-01-17,12\n2024-01-18,12.5\n",
+            r"(?i)line 3.*--missing",
+            {"missing": ["shut"]},
+        ),
+        (
+            "2024-01-15,10\n2024-01-16,0\n2024-01-17,12\n2024-01-18,12.5\n",
+            r"(?i)line 3.*--bad-prices",
+            {"bad_prices": "missing"},
+        ),
     ],
 )
 def test_a_doubt_names_the_option_that_settles_it(read, body, message, options):
@@ -100,7 +122,9 @@ def test_gaps_follow_their_rule(read):
 
 
 def test_a_split_and_an_oversized_file(read, monkeypatch):
-    prices = pd.Series(100 + np.sin(np.arange(60.0)), pd.bdate_range("2024-01-01", periods=60, name="date"), name="close")
+    prices = pd.Series(
+        100 + np.sin(np.arange(60.0)), pd.bdate_range("2024-01-01", periods=60, name="date"), name="close"
+    )
     prices.iloc[30:] /= 2
     assert "split" in read(prices.to_csv()).warnings[0]
     monkeypatch.setattr(grid, "MAX_BYTES", 100)
@@ -110,7 +134,11 @@ def test_a_split_and_an_oversized_file(read, monkeypatch):
 
 def test_unusable_series_are_named():
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)), columns=["A", "B"])
-    for bad, message in [(table.assign(B=0.5), "B"), (table.assign(B=table["A"]), "identical.*A.*B"), (table[:5], "Too few days")]:
+    for bad, message in [
+        (table.assign(B=0.5), "B"),
+        (table.assign(B=table["A"]), "identical.*A.*B"),
+        (table[:5], "Too few days"),
+    ]:
         with pytest.raises(DataError, match=message):
             check_returns(bad)
     table.iloc[10:40, 0] = 0

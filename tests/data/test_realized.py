@@ -3,7 +3,9 @@ import pandas as pd
 import pytest
 
 from tests.cases import simulated
-from torchsv.data import BiasCorrection, align_realized, realized_covariance
+from torchsv.data import realized_covariance
+from torchsv.data.bias import BiasCorrection
+from torchsv.data.realized import align_realized
 
 
 def test_matrices_are_matched_by_date_and_name_and_bad_days_are_named():
@@ -28,7 +30,9 @@ def test_the_bias_correction_matches_the_daily_variances():
 @pytest.mark.parametrize("method", ["plain", "subsampled", "kernel"])
 def test_intraday_prices_give_their_covariance(method):
     covariance, days = np.array([[1.0, 0.6], [0.6, 2.0]]), pd.bdate_range("2024-01-01", periods=150)
-    times = pd.DatetimeIndex(np.add.outer(days.to_numpy(), pd.to_timedelta(570 + np.arange(391), "min").to_numpy()).ravel())
+    times = pd.DatetimeIndex(
+        np.add.outer(days.to_numpy(), pd.to_timedelta(570 + np.arange(391), "min").to_numpy()).ravel()
+    )
     steps = np.random.default_rng(0).multivariate_normal([0, 0], covariance / 390, len(times))
     table = realized_covariance(pd.DataFrame(np.exp(steps.cumsum(0) / 100), times, ["A", "B"]), method)
     assert ((table.mean() - [1.0, 0.6, 2.0]).abs() < 4 * table.sem()).all()

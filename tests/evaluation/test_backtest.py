@@ -39,13 +39,17 @@ def test_no_forecast_looks_ahead(monkeypatch):
 def test_predictions_are_those_of_the_kalman_filter():
     model = small_posterior()[0].fix({"mu": 0.8, "sigma2": 0.6})
     y = model.simulate(80, {}, seed=3).observations
-    result = backtest({"linear": model}, y, first=60, refit=10, window=55, chains=8, warmup=30, draws=50).forecasts["linear"]
+    result = backtest({"linear": model}, y, first=60, refit=10, window=55, chains=8, warmup=30, draws=50).forecasts[
+        "linear"
+    ]
     exact = model.kalman({}, y)
     mean = 0.8 + 0.7 * (exact.filtered_mean[59:-1, 0] - 0.8)
     variance = 0.49 * exact.filtered_covariance[59:-1, 0, 0] + 1.1
     np.testing.assert_allclose(result["mean"][:, 0], mean, atol=0.1)  # four errors of 400 draws
     np.testing.assert_allclose(result["covariance"][:, 0, 0], variance, rtol=0.08)
-    np.testing.assert_allclose(result["log_score"], scipy.stats.norm.logpdf(y[60:, 0], mean, variance.sqrt()), atol=0.15)
+    np.testing.assert_allclose(
+        result["log_score"], scipy.stats.norm.logpdf(y[60:, 0], mean, variance.sqrt()), atol=0.15
+    )
 
 
 def test_predictive_distributions_are_calibrated(monkeypatch):
@@ -53,11 +57,16 @@ def test_predictive_distributions_are_calibrated(monkeypatch):
     monkeypatch.setattr(forecasters, "_DRAWS", 40)
     returns, model = simulated("msvl-gft", 700, ["a", "b"])[0], build("msvl-gft", ["a", "b"])
     wrong = build("msvl-gft", ["a", "b"]).fix({**model.example_params(), "mu_h": -1.0, "phi_h": 0.3})
-    result = backtest({"true": model.fix(model.example_params()), "wrong": wrong}, returns, first=200, refit=500, **SHORT)
+    result = backtest(
+        {"true": model.fix(model.example_params()), "wrong": wrong}, returns, first=200, refit=500, **SHORT
+    )
     uniform = {name: scipy.stats.kstest(found["pit"], "uniform").pvalue for name, found in result.forecasts.items()}
     assert uniform["true"] > 0.001 > uniform["wrong"]
     assert result.coverage().loc["true", "christoffersen_p"].min() > 0.001
-    assert result.confidence_set()["overall"]["log_score"].to_dict() == {"true": 1.0, "wrong": pytest.approx(0, abs=0.01)}
+    assert result.confidence_set()["overall"]["log_score"].to_dict() == {
+        "true": 1.0,
+        "wrong": pytest.approx(0, abs=0.01),
+    }
 
 
 def test_an_interrupted_backtest_resumes(tmp_path, monkeypatch):
@@ -80,7 +89,9 @@ def test_the_baselines_beat_a_constant_covariance():
     result = backtest(["garch-dcc", "garch-bekk", "garch-gft-dcs", "equal-weight"], returns, first=600, refit=300)
     constant = scipy.stats.multivariate_normal(returns[:600].mean(), returns[:600].cov()).logpdf(returns[600:]).sum()
     assert (result.scores()["log_score"] > constant + 20).all()
-    assert result.portfolios()["variance"]["equal-weight", "equal"] == pytest.approx((returns[600:].mean(axis=1) ** 2).mean())
+    assert result.portfolios()["variance"]["equal-weight", "equal"] == pytest.approx(
+        (returns[600:].mean(axis=1) ** 2).mean()
+    )
 
 
 def test_losses_portfolios_and_tests_on_worked_examples():
@@ -104,7 +115,7 @@ def fitted():
 
 def test_an_update_matches_assets_by_name_and_adds_up(fitted):
     fit, returns = fitted
-    once, twice = fit.update(returns[["B", "A"]].assign(C=1.0)), fit.update(returns[55:65]).update(returns[65:])
+    once, twice = (fit.update(returns[["B", "A"]].assign(C=1.0)), fit.update(returns[55:65]).update(returns[65:]))
     assert once.carried["log_scores"] == twice.carried["log_scores"]
     pd.testing.assert_frame_equal(once.inputs.returns, returns, check_freq=False)
 
@@ -117,4 +128,4 @@ def test_an_update_refuses_revised_history_and_says_when_to_refit(fitted):
         with pytest.raises(DataError, match=message):
             fit.update(table)
     with pytest.warns(TorchsvWarning, match="time to refit"):
-        fit.update(30 * returns[60:])
+        fit.update(30 * returns[60:61])

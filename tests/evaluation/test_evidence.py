@@ -65,8 +65,10 @@ def test_a_particle_study_shows_what_particles_buy(linear):
 def wishart_evidence_z():
     """Against plain Monte Carlo over the prior, which is feasible for so few days."""
     torch.manual_seed(0)
-    model = build("war-sv", 2, order=3).set_priors({"Sigma": {"family": "inverse-wishart", "df": 12, "scale": [[3, 0], [0, 3]]}})
-    y, params = model.simulate(10, model.example_params(), seed=1).observations * 1.5, model.sample_prior((8000,))
+    model = build("war-sv", 2, order=3).set_priors(
+        {"Sigma": {"family": "inverse-wishart", "df": 12, "scale": [[3, 0], [0, 3]]}}
+    )
+    y, params = (model.simulate(10, model.example_params(), seed=1).observations * 1.5, model.sample_prior((8000,)))
     logs = particle_filter(model, params, y, particles=30).log_likelihood
     chosen = torch.multinomial(logs.softmax(0), 500, replacement=True)
     learner = order.Learner(model, params["M"][chosen], params["Sigma"][chosen], len(y))

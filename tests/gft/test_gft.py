@@ -48,7 +48,12 @@ def test_nearly_singular_matrices_come_back(p, method):
 
 
 @settings(max_examples=25)
-@given(st.sampled_from([2, 3, 4]), st.lists(st.integers(0, 3), max_size=3), st.floats(0, 3), st.sampled_from([torch.float32, torch.float64]))
+@given(
+    st.sampled_from([2, 3, 4]),
+    st.lists(st.integers(0, 3), max_size=3),
+    st.floats(0, 3),
+    st.sampled_from([torch.float32, torch.float64]),
+)
 def test_any_batch_gives_valid_matrices(p, batch, scale, dtype):
     q = random_q(p, *batch, scale=scale).to(dtype)
     found = gft.solve(q)
@@ -61,10 +66,12 @@ def test_any_batch_gives_valid_matrices(p, batch, scale, dtype):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("q", [torch.zeros(6), torch.full((6,), 0.3), random_q(4)], ids=["identity", "equal", "random"])
 def test_gradients(q, method):
-    q, e = q.double().requires_grad_(), torch.tensor([0.3, -1.0, 2.0, 0.5], dtype=torch.float64).requires_grad_()
+    q, e = (q.double().requires_grad_(), torch.tensor([0.3, -1.0, 2.0, 0.5], dtype=torch.float64).requires_grad_())
     assert torch.autograd.gradcheck(lambda q: gft.inverse(q, method=method, tol=1e-13), q)
     assert torch.autograd.gradcheck(lambda q, e: gft.whiten(q, e, method=method, tol=1e-13), (q, e))
-    torch.testing.assert_close(torch.autograd.functional.jacobian(lambda q: gft.forward(gft.inverse(q)), q), torch.eye(6).double())
+    torch.testing.assert_close(
+        torch.autograd.functional.jacobian(lambda q: gft.forward(gft.inverse(q)), q), torch.eye(6).double()
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -23,12 +23,8 @@ def test_the_compiled_map_equals_the_scans_and_inverts(name, days):
     results = []
     for method in (transport.to_path, transport.by_scans):
         x, log_jacobian = method(space.constrain(theta)[0], u)
-        results.append(
-            (x, log_jacobian, *torch.autograd.grad(x.sin().sum() + 0.7 * log_jacobian.sum(), (theta, u)))
-        )
+        results.append((x, log_jacobian, *torch.autograd.grad(x.sin().sum() + 0.7 * log_jacobian.sum(), (theta, u))))
     torch.testing.assert_close(*results)
     torch.testing.assert_close(transport.from_path(params, x), u)
-    jacobian = torch.autograd.functional.jacobian(
-        lambda v: transport.to_path(params, v)[0][0].mT.flatten(), u
-    )
+    jacobian = torch.autograd.functional.jacobian(lambda v: transport.to_path(params, v)[0][0].mT.flatten(), u)
     torch.testing.assert_close(jacobian[:, 0].flatten(1).slogdet()[1], log_jacobian[0])

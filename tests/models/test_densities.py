@@ -22,16 +22,10 @@ def day_by_day(model, params, path, data):
         for t, x in enumerate(path.unbind(-2)):
             y, context = data.at(t)
             context = context.with_carry(carry)
-            law = (
-                model.transition(spread, path[..., t - 1, :], context)
-                if t
-                else model.initial(spread, context)
-            )
+            law = model.transition(spread, path[..., t - 1, :], context) if t else model.initial(spread, context)
             context = model.emission_context(context)
             emission = as_vector(model.emission(spread, x, context))
-            total = (
-                total + as_vector(law).log_prob(x) + observed_log_prob(emission, y, complete=data.complete)
-            )
+            total = total + as_vector(law).log_prob(x) + observed_log_prob(emission, y, complete=data.complete)
             carry = model.carry(spread, x, y, context)
     return total
 
@@ -102,8 +96,7 @@ def test_a_missing_return_under_leverage_is_integrated_out():
     filled = y.repeat(len(grid), 1, 1)
     filled[:, 1, 1] = grid
     integral = (
-        model.log_density(params, path.expand(len(grid), -1, -1), Data(filled)).logsumexp(0)
-        + (grid[1] - grid[0]).log()
+        model.log_density(params, path.expand(len(grid), -1, -1), Data(filled)).logsumexp(0) + (grid[1] - grid[0]).log()
     )
     y[1, 1] = torch.nan
     torch.testing.assert_close(model.log_density(params, path, Data(y)), integral, atol=1e-4, rtol=0)
@@ -114,30 +107,23 @@ def test_the_factors_that_fmsv_integrates_out_are_those_of_the_paper():
     model, days = build("fmsv", 2, indices=1), 4
     params = model.as_params({**model.example_params(), "psi": 0.6, "rho": -0.7, "sigma2_f": 0.5})
     path, y, _ = model.simulate(days, params, seed=5)
-    mu, phi, sigma2, gamma, psi, rho = (
-        params[k][0] for k in ("mu_f", "phi_f", "sigma2_f", "gamma", "psi", "rho")
+    mu, phi, sigma2, gamma, psi, rho = (params[k][0] for k in ("mu_f", "phi_f", "sigma2_f", "gamma", "psi", "rho"))
+    factor_h, lags = (
+        path[:, 2] - (params["beta"].square().mean() + 0.01).log(),
+        torch.arange(days)[:, None] - torch.arange(days),
     )
-    factor_h, lags = path[:, 2], torch.arange(days)[:, None] - torch.arange(days)
     innovations = (factor_h[1:] - mu - phi * (factor_h[:-1] - mu)) / sigma2.sqrt()
     shock_mean = torch.cat([rho * innovations, torch.zeros(1)])
     shock_variance = torch.cat([(1 - rho**2).expand(days - 1), torch.ones(1)])
     response = (psi**lags).tril() * (factor_h / 2).exp()
     loadings = torch.cat([params["beta"][:, 0], torch.ones(1)])
     noise = torch.cat([path[:, :2].exp(), params["sigma2_nu"].expand(days, 1)], 1).flatten()
-    covariance = torch.kron((response * shock_variance) @ response.T, loadings.outer(loadings)) + torch.diag(
-        noise
-    )
-    law = torch.distributions.MultivariateNormal(
-        torch.kron(gamma + response @ shock_mean, loadings), covariance
-    )
+    covariance = torch.kron((response * shock_variance) @ response.T, loadings.outer(loadings)) + torch.diag(noise)
+    law = torch.distributions.MultivariateNormal(torch.kron(gamma + response @ shock_mean, loadings), covariance)
     mean, persistence, variance = model.autoregression(params)[:3]
-    states = (
-        torch.distributions.Normal(mean, (variance / (1 - persistence**2)).sqrt()).log_prob(path[0]).sum()
-    )
+    states = torch.distributions.Normal(mean, (variance / (1 - persistence**2)).sqrt()).log_prob(path[0]).sum()
     states += (
-        torch.distributions.Normal(mean + persistence * (path[:-1] - mean), variance.sqrt())
-        .log_prob(path[1:])
-        .sum()
+        torch.distributions.Normal(mean + persistence * (path[:-1] - mean), variance.sqrt()).log_prob(path[1:]).sum()
     )
     torch.testing.assert_close(model.log_density(params, path, Data(y)), law.log_prob(y.flatten()) + states)
 
@@ -148,12 +134,8 @@ def test_the_compiled_factor_integral_equals_its_torch_twin(days):
     root, coupling, linear = (
         torch.randn(2, days, *shape, dtype=torch.float64).requires_grad_() for shape in ((3, 3), (3,), (3,))
     )
-    values = [
-        f(root @ root.mT + 8 * torch.eye(3), coupling, linear) for f in (integrate_out, cyclic_reduction)
-    ]
-    gradients = [
-        torch.autograd.grad(v.sum(), (root, coupling, linear), materialize_grads=True) for v in values
-    ]
+    values = [f(root @ root.mT + 8 * torch.eye(3), coupling, linear) for f in (integrate_out, cyclic_reduction)]
+    gradients = [torch.autograd.grad(v.sum(), (root, coupling, linear), materialize_grads=True) for v in values]
     torch.testing.assert_close(*values)
     torch.testing.assert_close(*gradients)
 

@@ -19,7 +19,10 @@ def score_z(gradient):
     model, y, _ = problem()
     params = {name: value.repeat(60, 1).requires_grad_() for name, value in model.as_params(PARAMS).items()}
     estimate = nn.ParticleFilter(model, 2000, gradient=gradient, ess_threshold=1)(y, params=params).log_likelihood
-    found, exact = (torch.cat(torch.autograd.grad(v.sum(), list(params.values())), -1) for v in (estimate, model.kalman(params, y).log_likelihood))
+    found, exact = (
+        torch.cat(torch.autograd.grad(v.sum(), list(params.values())), -1)
+        for v in (estimate, model.kalman(params, y).log_likelihood)
+    )
     return z_score(found, exact[0])
 
 
@@ -35,7 +38,9 @@ def test_every_estimator_keeps_the_likelihood_unbiased(gradient, proposal):
     torch.manual_seed(0)
     model, y, exact = problem()
     with torch.no_grad():
-        result = nn.ParticleFilter(model, 100, start=PARAMS, gradient=gradient, proposal=proposal)(y.expand(1500, -1, -1))
+        result = nn.ParticleFilter(model, 100, start=PARAMS, gradient=gradient, proposal=proposal)(
+            y.expand(1500, -1, -1)
+        )
     assert z_score((result.log_likelihood - exact.log_likelihood).exp(), 1.0) < 4
 
 

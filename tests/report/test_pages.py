@@ -18,7 +18,9 @@ def test_users_text_stays_text(tmp_path):
     assert page.count("data:image/png") == 7
     assert page.index("Not converged") < page.index("Parameters")
     fit.to_csv(tmp_path / "tables")
-    cells = [cell for path in tmp_path.rglob("*.csv") for row in csv.reader(path.read_text().splitlines()) for cell in row]
+    cells = [
+        cell for path in tmp_path.rglob("*.csv") for row in csv.reader(path.read_text().splitlines()) for cell in row
+    ]
     assert "'=1+1" in cells
     assert not any(cell.startswith("=") for cell in cells)
     assert torchsv.load(tmp_path).inputs.assets == NAMES

@@ -46,15 +46,37 @@ def test_stopping_after_every_sweep_and_extending_changes_no_draw(sampler, parti
 def test_a_fit_that_is_killed_and_interrupted_resumes_to_the_same_draws(tmp_path):
     returns, folder = simulated("svl", 100, 1)[0], tmp_path / "run"
     returns.to_csv(tmp_path / "r.csv")
-    program = [sys.executable, "-c", "import torchsv.runs.sampling as s, torchsv.cli as c; s._LONGEST_ROUND = s._SHORTEST_ROUND = 0.1; c.main()"]
-    command = ["fit", tmp_path / "r.csv", "--out", folder, "--chains", "2", "--warmup", "80", "--draws", "300", "--threads", "1"]
+    program = [
+        sys.executable,
+        "-c",
+        "import torchsv.runs.sampling as s, torchsv.cli as c; s._LONGEST_ROUND = s._SHORTEST_ROUND = 0.1; c.main()",
+    ]
+    command = [
+        "fit",
+        tmp_path / "r.csv",
+        "--out",
+        folder,
+        "--chains",
+        "2",
+        "--warmup",
+        "80",
+        "--draws",
+        "300",
+        "--threads",
+        "1",
+    ]
 
     def reached():
         checkpoint = folder / "checkpoint.pt"
         return torch.load(checkpoint)[0]["chains"]["iteration"] if checkpoint.exists() else 0
 
     for point, how in [(1, signal.SIGKILL), (70, signal.SIGINT), (150, signal.SIGKILL)]:
-        with subprocess.Popen(program + command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+        with subprocess.Popen(
+            program + command,
+            stderr=subprocess.PIPE,
+            text=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as process:
             goal = max(point, reached() + 1)
             while reached() < goal:
                 assert process.poll() is None, process.stderr.read()

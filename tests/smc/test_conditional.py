@@ -10,7 +10,8 @@ from tests.linear import PARAMS, RunningSum, problem, z_score
 from torchsv import StateSpaceModel
 from torchsv.core.data import Data
 from torchsv.errors import ModelError
-from torchsv.mcmc import ChainState, make_kernel
+from torchsv.mcmc import make_kernel
+from torchsv.mcmc.kernel import ChainState
 from torchsv.smc import approximate, conditional, conditional_smc, particle_filter
 
 
@@ -22,7 +23,9 @@ def test_sweeps_reach_the_kalman_smoother(block, threshold, twisted, device):
     sites = approximate(model, model.as_params(PARAMS), Data(y)) if twisted else None
     path = y.new_zeros(1500, 12, 2)
     for _ in range(40):
-        path = conditional_smc(model, PARAMS, y, path, particles=6, block=block, ess_threshold=threshold, sites=sites)[0]
+        path = conditional_smc(model, PARAMS, y, path, particles=6, block=block, ess_threshold=threshold, sites=sites)[
+            0
+        ]
     assert z_score(path, exact.smoothed_mean) < 4.5
     assert z_score((path - exact.smoothed_mean).square(), exact.smoothed_covariance.diagonal(dim1=-2, dim2=-1)) < 4.5
 
@@ -66,7 +69,7 @@ def invariance_error(monkeypatch, days, particles, lead=0, **options):
             for row in weights.unbind(1):
                 radices.append(row.shape[-1])
                 digits.append(code % row.shape[-1])
-                code, chance = code // row.shape[-1], chance * (row.gather(1, digits[-1][:, None])[:, 0] / row.sum(1))
+                code, chance = (code // row.shape[-1], chance * (row.gather(1, digits[-1][:, None])[:, 0] / row.sum(1)))
             return torch.stack(digits, 1)
 
         def multinomial(weights, draws):
@@ -91,7 +94,15 @@ def invariance_error(monkeypatch, days, particles, lead=0, **options):
 @pytest.mark.parametrize("ancestor_sampling", [True, False])
 @pytest.mark.parametrize(
     ("days", "particles", "block", "lead", "threshold"),
-    [(2, 3, None, 0, 1), (2, 3, None, 0, 0.8), (3, 2, None, 0, 0.8), (3, 2, 3, -1, 1), (3, 2, 3, 0, 0.8), (3, 2, 3, 1, 1), (3, 2, 2, 0, 1)],
+    [
+        (2, 3, None, 0, 1),
+        (2, 3, None, 0, 0.8),
+        (3, 2, None, 0, 0.8),
+        (3, 2, 3, -1, 1),
+        (3, 2, 3, 0, 0.8),
+        (3, 2, 3, 1, 1),
+        (3, 2, 2, 0, 1),
+    ],
 )
 def test_a_sweep_is_invariant_by_enumeration(monkeypatch, days, particles, block, lead, threshold, ancestor_sampling):
     options = {"block": block, "ess_threshold": threshold, "ancestor_sampling": ancestor_sampling}
@@ -113,7 +124,7 @@ def test_whole_sweeps_run_on_meta_tensors(name, missing, monkeypatch):
     path, y, params = model.simulate(5, batch_shape=(2,), seed=0)
     data = Data(y[0].masked_fill(gaps(model, 5), torch.nan) if missing else y[0])
     model.to("meta")
-    data, state = model.as_data(data), ChainState({k: v.to("meta") for k, v in params.items()}, path.to("meta"))
+    data, state = (model.as_data(data), ChainState({k: v.to("meta") for k, v in params.items()}, path.to("meta")))
     for sampler, options in [("pgas", {"particles": 4, "block": 3, "interweave": False}), ("hmc", {"max_steps": 1})]:
         moved = make_kernel(model, data, sampler, **options).step(state, data)[0]
         assert moved.path.is_meta

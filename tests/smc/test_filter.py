@@ -34,7 +34,9 @@ def test_kalman_equals_the_dense_normal():
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided", "auxiliary", "twisted"])
-@pytest.mark.parametrize(("scheme", "threshold"), [("systematic", 0.5), ("multinomial", 1), ("stratified", 0.8), ("residual", 0.8)])
+@pytest.mark.parametrize(
+    ("scheme", "threshold"), [("systematic", 0.5), ("multinomial", 1), ("stratified", 0.8), ("residual", 0.8)]
+)
 def test_the_likelihood_is_unbiased(proposal, scheme, threshold, device):
     assert likelihood_z(device, proposal=proposal, resampling=scheme, ess_threshold=threshold) < 4
 
@@ -63,7 +65,12 @@ def test_a_model_that_remembers_its_path_is_filtered_exactly():
     model, sums = RunningSum().double(), torch.ones(6, 6).double().tril()
     y = model.simulate(6, {}, seed=0).observations
     exact = MultivariateNormal(torch.zeros(6).double(), sums @ sums.T + torch.eye(6)).log_prob(y[:, 0])
-    assert z_score((particle_filter(model, {}, y, particles=50, batch_shape=(3000,), seed=0).log_likelihood - exact).exp(), 1.0) < 4
+    assert (
+        z_score(
+            (particle_filter(model, {}, y, particles=50, batch_shape=(3000,), seed=0).log_likelihood - exact).exp(), 1.0
+        )
+        < 4
+    )
     with pytest.raises(ModelError, match="whole path"):
         backward_sample(model, {}, y)
 
@@ -75,7 +82,10 @@ def test_the_twisted_and_the_plain_filter_estimate_one_likelihood(name):
     y = model.simulate(4, params, seed=0).observations
     y[1, 0] = torch.nan
     proposals = "twisted", "guided" if model.takes else "bootstrap"
-    logs = [particle_filter(model, params, y, particles=400, proposal=p, batch_shape=(200,), seed=i).log_likelihood for i, p in enumerate(proposals)]
+    logs = [
+        particle_filter(model, params, y, particles=400, proposal=p, batch_shape=(200,), seed=i).log_likelihood
+        for i, p in enumerate(proposals)
+    ]
     assert z_score((logs[0] - logs[0].mean()).exp() - (logs[1] - logs[0].mean()).exp(), 0.0) < 4
 
 
@@ -97,7 +107,11 @@ def test_memory_does_not_grow_with_the_days():
     assert 160_000 < peaks[1] < 1.05 * peaks[0]
 
 
-@given(st.lists(st.sampled_from([0.0, 1e-30, 1e-3, 1.0, 7.0]), min_size=1, max_size=20).filter(any), st.sampled_from(list(resampling.SCHEMES)), st.sampled_from([0.0, 0.37, 1 - 2**-53]))
+@given(
+    st.lists(st.sampled_from([0.0, 1e-30, 1e-3, 1.0, 7.0]), min_size=1, max_size=20).filter(any),
+    st.sampled_from(list(resampling.SCHEMES)),
+    st.sampled_from([0.0, 0.37, 1 - 2**-53]),
+)
 def test_ancestors_have_positive_weight_at_any_uniform(weights, scheme, uniform):
     weights = torch.tensor(weights)
     with pytest.MonkeyPatch.context() as patch:

@@ -16,7 +16,9 @@ from torchsv.api.progress import announce, progress_bar
 from torchsv.api.result import Fit
 from torchsv.core.model import StateSpaceModel
 from torchsv.core.returns import ReturnsModel
-from torchsv.data import Returns, as_table, check_returns
+from torchsv.data import Returns
+from torchsv.data.checks import check_returns
+from torchsv.data.series import as_table
 from torchsv.errors import ConvergenceWarning, ModelError, RunError, SettingsError, TorchsvWarning
 from torchsv.report.dashboard import Dashboard
 from torchsv.runs import directory, populations
@@ -92,9 +94,7 @@ def fit(
         threads = settings.threads if large or jobs > 1 else 1
     settings = replace(settings, jobs=jobs, threads=threads)
     how = (
-        populations.DESCRIPTION
-        if sampler == "smc2"
-        else Sampler(built, inputs.y, inputs.covariates, settings).check()
+        populations.DESCRIPTION if sampler == "smc2" else Sampler(built, inputs.y, inputs.covariates, settings).check()
     )
     with ExitStack() as stack:
         folder = None if out is None else Path(out)
@@ -123,17 +123,13 @@ def resume(
     with locked(folder):
         status, record, settings, inputs, model = directory.read_start(folder, copy.deepcopy(model))
         if model is None:
-            raise ModelError(
-                f"{record.name} is your own model. Hand it over: torchsv.resume(path, model=...)."
-            )
+            raise ModelError(f"{record.name} is your own model. Hand it over: torchsv.resume(path, model=...).")
         if draws is not None and draws < settings.draws:
             raise SettingsError(f"The run is set for {settings.draws} draws, and cannot be cut to {draws}.")
         if status == "finished" and draws in (None, settings.draws):
             return Fit(**directory.read_run(folder, model))
         if status == "finished" and not (folder / "checkpoint.pt").exists():
-            raise RunError(
-                f"{folder} has no checkpoint, as after an update or SMC squared, so it cannot be extended."
-            )
+            raise RunError(f"{folder} has no checkpoint, as after an update or SMC squared, so it cannot be extended.")
         settings = replace(settings, draws=draws or settings.draws)
         directory.write_manifest(folder, record, settings, {"status": "running"})
         return _sample(model, inputs, settings, folder, scheduler, progress)

@@ -22,19 +22,13 @@ def progress_bar(settings: Settings, wanted: bool | None) -> Iterator[list[Calla
     from rich import progress
     from rich.console import Console
 
-    columns = (
-        *progress.Progress.get_default_columns(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-    )
+    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
     with progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=1) as bar:
         task = bar.add_task("Starting", total=settings.warmup + settings.draws)
 
         def show(at: Round) -> None:
             bar.update(
-                task,
-                completed=at.iteration,
-                description="Warm-up" if at.iteration < settings.warmup else "Sampling",
+                task, completed=at.iteration, description="Warm-up" if at.iteration < settings.warmup else "Sampling"
             )
 
         yield [show]

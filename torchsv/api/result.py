@@ -37,8 +37,7 @@ class Fit(Run):
         """One row for each chain and draw, and one column for each parameter that is not fixed."""
         shape = range(self.posterior.chains), range(self.posterior.draws)
         columns = {
-            name: value.flatten().numpy()
-            for name, value in self.record.columns(self.posterior.params, 2).items()
+            name: value.flatten().numpy() for name, value in self.record.columns(self.posterior.params, 2).items()
         }
         return pd.DataFrame(columns, index=pd.MultiIndex.from_product(shape, names=["chain", "draw"]))
 
@@ -58,9 +57,7 @@ class Fit(Run):
         """The smoothed "volatility" or "correlation" of the fitted days, with columns (mean|lower|upper, series)."""
         return paths.bands(self, what, level)
 
-    def forecast(
-        self, horizon: int = 1, *, paths: int = 10_000, covariates: Any = None, seed: int = 0
-    ) -> Forecast:
+    def forecast(self, horizon: int = 1, *, paths: int = 10_000, covariates: Any = None, seed: int = 0) -> Forecast:
         """Simulate the next days, with the uncertainty of the parameters. `covariates` are those days' rows."""
         return forecast(self, horizon, paths, covariates, seed)
 
@@ -129,9 +126,7 @@ class Fit(Run):
                 draws[name] = values.reshape(*values.shape[:2], -1)[..., parameter["free"]]
             elif parameter["free"]:
                 draws[name] = values
-        statistics: dict[str, np.ndarray] = {
-            name: value.numpy() for name, value in self.posterior.info.items()
-        }
+        statistics: dict[str, np.ndarray] = {name: value.numpy() for name, value in self.posterior.info.items()}
         if "divergent" in statistics:
             statistics["diverging"] = statistics.pop("divergent") > 0
         groups = {"posterior": draws} | ({"sample_stats": statistics} if statistics else {})

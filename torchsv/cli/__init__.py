@@ -56,9 +56,7 @@ def main(arguments: list[str] | None = None) -> None:
             typer.echo(f"Error: {error}", err=True)
             sys.exit(1)
         except OSError as error:
-            typer.echo(
-                f"Error: {error.strerror or error}{f': {error.filename}' if error.filename else ''}", err=True
-            )
+            typer.echo(f"Error: {error.strerror or error}{f': {error.filename}' if error.filename else ''}", err=True)
             sys.exit(1)
 
 

@@ -22,27 +22,17 @@ Run = Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a run.")
 Csv = Annotated[bool, option("Print the table as CSV.", None, None, "--csv")]
 Seed = Annotated[int, option("Equal seeds give equal results.", "S")]
 Overwrite = Annotated[bool, option("Replace a run that is already in the folder.", None, None, "--overwrite")]
-Strict = Annotated[
-    bool, option("Exit with status 3 if the chains have not converged.", None, None, "--strict")
-]
-Realized = Annotated[
-    Path | None, option("Realized covariances: one row a day, ROW_COL columns.", "FILE", "Model")
-]
+Strict = Annotated[bool, option("Exit with status 3 if the chains have not converged.", None, None, "--strict")]
+Realized = Annotated[Path | None, option("Realized covariances: one row a day, ROW_COL columns.", "FILE", "Model")]
 Index = Annotated[Path | None, option("Prices or returns of one index for each factor.", "FILE", "Model")]
 Covariates = Annotated[Path | None, option("Values known before each day.", "FILE", "Model")]
-Priors = Annotated[
-    str | None, option("default, ksc, dk, yo, lln, or a TOML file.", "NAME|FILE.toml", "Model")
-]
-Fix = Annotated[
-    list[str] | None, option("Hold a parameter at a value. May be repeated.", "NAME=VALUE", "Model")
-]
+Priors = Annotated[str | None, option("default, ksc, dk, yo, lln, or a TOML file.", "NAME|FILE.toml", "Model")]
+Fix = Annotated[list[str] | None, option("Hold a parameter at a value. May be repeated.", "NAME=VALUE", "Model")]
 Options = Annotated[
     list[str] | None,
     option("An option of the model, as in factors=2. May be repeated.", "NAME=VALUE", "Model", "--option"),
 ]
-Groups = Annotated[
-    Path | None, option("For block models: a CSV file with the columns asset, group.", "FILE", "Model")
-]
+Groups = Annotated[Path | None, option("For block models: a CSV file with the columns asset, group.", "FILE", "Model")]
 Chains = Annotated[int, option("The number of chains.", "C", "Sampling")]
 Warmup = Annotated[int, option("Tuning iterations of each chain, which are not kept.", "W", "Sampling")]
 Draws = Annotated[int, option("Kept iterations of each chain.", "D", "Sampling")]
@@ -87,13 +77,7 @@ def model_options(texts: list[str] | None, groups: Path | None) -> dict[str, Any
 
     try:
         table = pd.read_csv(
-            groups,
-            sep=None,
-            engine="python",
-            dtype=str,
-            keep_default_na=False,
-            encoding="utf-8-sig",
-            header=None,
+            groups, sep=None, engine="python", dtype=str, keep_default_na=False, encoding="utf-8-sig", header=None
         )
         return options | {"groups": dict(zip(table[0].str.strip(), table[1].str.strip(), strict=True))}
     except Exception as error:  # the parsers fail in ways of their own
@@ -123,7 +107,5 @@ def show(table: "pd.DataFrame", csv: bool) -> None:
         write_csv(table, sys.stdout)
     else:
         typer.echo(
-            formatted(table).to_string(
-                index=not isinstance(table.index, pd.RangeIndex) or bool(table.index.name)
-            )
+            formatted(table).to_string(index=not isinstance(table.index, pd.RangeIndex) or bool(table.index.name))
         )

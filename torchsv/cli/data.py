@@ -37,7 +37,8 @@ def data(
 
 
 def _returns(files: list[Path], reading: dict[str, Any]) -> "pd.DataFrame":
-    from torchsv.data import check_returns, read_returns
+    from torchsv.data import read_returns
+    from torchsv.data.checks import check_returns
 
     returns = read_returns(*files, **reading)
     try:

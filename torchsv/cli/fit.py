@@ -18,18 +18,12 @@ _NOT_CONVERGED, _INTERRUPTED = 3, 130
 
 @reads_files
 def fit(
-    files: Annotated[
-        list[Path] | None, typer.Argument(metavar="FILE...", help="Files of prices or returns.")
-    ] = None,
+    files: Annotated[list[Path] | None, typer.Argument(metavar="FILE...", help="Files of prices or returns.")] = None,
     model: Annotated[
         str | None, option("By default svl for one series, and msvl-gft for more.", "NAME", "Model")
     ] = None,
-    out: Annotated[
-        Path | None, option("The folder for the run; by default a new one under runs.", "RUN")
-    ] = None,
-    example: Annotated[
-        bool, option("Fit the S&P 500, the NASDAQ and WTI oil.", None, None, "--example")
-    ] = False,
+    out: Annotated[Path | None, option("The folder for the run; by default a new one under runs.", "RUN")] = None,
+    example: Annotated[bool, option("Fit the S&P 500, the NASDAQ and WTI oil.", None, None, "--example")] = False,
     realized: common.Realized = None,
     index: common.Index = None,
     covariates: common.Covariates = None,
@@ -37,9 +31,7 @@ def fit(
     groups: common.Groups = None,
     priors: common.Priors = None,
     fix: common.Fix = None,
-    demean: Annotated[
-        bool | None, option("Remove the means. By default the model decides.", None, "Model")
-    ] = None,
+    demean: Annotated[bool | None, option("Remove the means. By default the model decides.", None, "Model")] = None,
     sampler: Annotated[str, option("auto, hmc, pgas, hmc+pgas, pmmh or smc2.", "NAME", "Sampling")] = "auto",
     particles: Annotated[int | None, option("For the particle samplers.", "N", "Sampling")] = None,
     tune: Annotated[
@@ -91,9 +83,7 @@ def fit(
         "scheduler": scheduler,
     }
     sample_and_show(
-        lambda: torchsv.fit(
-            name, returns, out=folder, overwrite=overwrite, progress=True, **settings, **computing
-        ),
+        lambda: torchsv.fit(name, returns, out=folder, overwrite=overwrite, progress=True, **settings, **computing),
         folder,
         strict=strict,
         csv=csv,

@@ -13,9 +13,7 @@ from torchsv.errors import SettingsError
 def forecast(
     run: common.Run,
     horizon: Annotated[int, option("The days ahead.", "H")] = 1,
-    weights: Annotated[
-        str | None, option("Of the portfolio; by default equal.", "0.6,0.4|A=0.6,B=0.4")
-    ] = None,
+    weights: Annotated[str | None, option("Of the portfolio; by default equal.", "0.6,0.4|A=0.6,B=0.4")] = None,
     level: Annotated[float, option("Of value at risk and expected shortfall.")] = 0.99,
     paths: Annotated[int, option("The number of simulated paths.", "N")] = 10_000,
     save_paths: Annotated[Path | None, option("Write the simulated returns as CSV.", "FILE")] = None,
@@ -34,15 +32,11 @@ def forecast(
         rows = pd.MultiIndex.from_product([range(paths), result.mean.index], names=["path", "day"])
         write_csv(pd.DataFrame(result.returns.flatten(0, 1).numpy(), rows, result.mean.columns), save_paths)
     if csv:
-        long = (
-            risk.reset_index().melt("day", var_name="quantity", value_name="mean").assign(series="portfolio")
-        )
+        long = risk.reset_index().melt("day", var_name="quantity", value_name="mean").assign(series="portfolio")
         common.show(pd.concat([table, long], ignore_index=True), csv)
         return
     shown = table[table["day"].isin([1, horizon]) & ~table["quantity"].str.contains("covariance")]
-    typer.echo(
-        "Means and 90% intervals on the first and last day. --csv gives every day, and the covariances."
-    )
+    typer.echo("Means and 90% intervals on the first and last day. --csv gives every day, and the covariances.")
     common.show(shown.reset_index(drop=True), csv)
     typer.echo(f"\nThe portfolio's risk at {level:.1%}, as positive losses.")
     common.show(risk, csv)

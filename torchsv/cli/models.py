@@ -8,9 +8,7 @@ from torchsv.cli import common
 
 
 def models(
-    containing: Annotated[
-        str, typer.Argument(metavar="[TEXT]", help="List only the names that hold this text.")
-    ] = "",
+    containing: Annotated[str, typer.Argument(metavar="[TEXT]", help="List only the names that hold this text.")] = "",
     csv: common.Csv = False,
 ) -> None:
     """List the models by name."""
@@ -18,11 +16,7 @@ def models(
 
     from torchsv.models.registry import presets
 
-    rows = [
-        (name, p.description, " ".join(p.options))
-        for name, p in presets().items()
-        if containing.lower() in name
-    ]
+    rows = [(name, p.description, " ".join(p.options)) for name, p in presets().items() if containing.lower() in name]
     if csv:
         common.show(pd.DataFrame(rows, columns=["model", "description", "options"]), csv)
         return

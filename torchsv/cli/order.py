@@ -10,9 +10,7 @@ from torchsv.cli.reading import Files, reads_files, tell
 @reads_files
 def order(
     files: Files,
-    orders: Annotated[
-        str | None, option("By default the number of assets, and the next three.", "K,K")
-    ] = None,
+    orders: Annotated[str | None, option("By default the number of assets, and the next three.", "K,K")] = None,
     particles: Annotated[int, option("Of each estimate.", "N")] = 5000,
     repeats: Annotated[int, option("Independent estimates for each order.", "R")] = 4,
     seed: common.Seed = 0,
@@ -27,10 +25,5 @@ def order(
     returns = torchsv.data.read_returns(*files, **reading)
     tell(returns.notices, returns.warnings)
     wanted = None if orders is None else common.whole_numbers(orders, "--orders")
-    settings: dict[str, Any] = {
-        "particles": particles,
-        "repeats": repeats,
-        "seed": seed,
-        "scheduler": scheduler,
-    }
+    settings: dict[str, Any] = {"particles": particles, "repeats": repeats, "seed": seed, "scheduler": scheduler}
     common.show(torchsv.evaluation.choose_order(returns.table, wanted, **settings), csv)

@@ -22,16 +22,12 @@ End = Annotated[str | None, _option("DATE", "The last day of returns.")]
 Input = Annotated[str | None, _option("prices|returns", "What the files hold, if that cannot be told.")]
 Gaps = Annotated[
     str | None,
-    _option(
-        "drop|keep|common", "Drop a price change across a gap (default), keep it, or use common days only."
-    ),
+    _option("drop|keep|common", "Drop a price change across a gap (default), keep it, or use common days only."),
 ]
 BadPrices = Annotated[str | None, _option("refuse|missing", "What to do with a price of zero or less.")]
 DateOrder = Annotated[str | None, _option("day-first|month-first", "How to read a date like 01/02/2024.")]
 Decimal = Annotated[str | None, _option("point|comma", "The decimal mark.")]
-Missing = Annotated[
-    list[str] | None, _option("TEXT", "One more spelling of a missing value. May be repeated.")
-]
+Missing = Annotated[list[str] | None, _option("TEXT", "One more spelling of a missing value. May be repeated.")]
 Repeated = Annotated[str | None, _option("first|last", "Which row of a repeated date to keep.")]
 Field = Annotated[str | None, _option("NAME", "The field to read for each asset, such as Close.")]
 Sheet = Annotated[str | None, _option("NAME", "The sheet of a workbook.")]

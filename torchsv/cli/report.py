@@ -11,9 +11,7 @@ from torchsv.cli import common
 def report(
     run: common.Run,
     out: Annotated[Path | None, common.option("By default report.html in the run.", "FILE.html")] = None,
-    export: Annotated[
-        Path | None, common.option("Also write the draws and paths as CSV here.", "FOLDER")
-    ] = None,
+    export: Annotated[Path | None, common.option("Also write the draws and paths as CSV here.", "FOLDER")] = None,
 ) -> None:
     """Write a run as one self-contained HTML page, and print its path."""
     import torchsv

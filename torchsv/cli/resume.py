@@ -17,8 +17,5 @@ def resume(
     import torchsv
 
     sample_and_show(
-        lambda: torchsv.resume(run, draws=draws, scheduler=scheduler, progress=True),
-        run,
-        strict=strict,
-        csv=csv,
+        lambda: torchsv.resume(run, draws=draws, scheduler=scheduler, progress=True), run, strict=strict, csv=csv
     )

@@ -12,9 +12,7 @@ from torchsv.errors import SettingsError
 
 def simulate(
     model: Annotated[str, option("See torchsv models.", "NAME")],
-    assets: Annotated[
-        int | None, option("By default 1 for a univariate model, and otherwise 3.", "P")
-    ] = None,
+    assets: Annotated[int | None, option("By default 1 for a univariate model, and otherwise 3.", "P")] = None,
     length: Annotated[int, option("The number of days.", "T")] = 1000,
     out: Annotated[Path | None, option("A CSV file; by default the returns are printed.", "FILE")] = None,
     options: common.Options = None,

@@ -41,9 +41,7 @@ class Data:
     `first_day` and `before` (the row before the first, `(*batch, m)`) let a series continue an earlier one.
     """
 
-    def __init__(
-        self, y: Any, covariates: Any = None, *, first_day: int = 0, before: Tensor | None = None
-    ) -> None:
+    def __init__(self, y: Any, covariates: Any = None, *, first_day: int = 0, before: Tensor | None = None) -> None:
         self.y = _as_rows(y, "observations")
         self.covariates = None if covariates is None else _as_rows(covariates, "covariates").to(self.y)
         self.first_day = first_day
@@ -52,9 +50,7 @@ class Data:
             raise DataError(f"The covariates have {self.covariates.shape[-2]} rows for {len(self)} days.")
         self.complete = True
         if not self.y.is_meta:
-            self.complete = not self.y.isnan().any() and (
-                self.before is None or not self.before.isnan().any()
-            )
+            self.complete = not self.y.isnan().any() and (self.before is None or not self.before.isnan().any())
             if self.y.isinf().any():
                 raise DataError(f"The observation of day {_first_day(self.y.isinf())} is infinite.")
             if self.covariates is not None and not self.covariates.isfinite().all():
@@ -106,9 +102,7 @@ class Data:
 
 
 def _as_rows(values: Any, what: str) -> Tensor:
-    rows = (
-        values if isinstance(values, Tensor) else torch.tensor(np.array(values, dtype=np.float64, order="C"))
-    )
+    rows = values if isinstance(values, Tensor) else torch.tensor(np.array(values, dtype=np.float64, order="C"))
     if not rows.is_floating_point():
         rows = rows.double()
     if rows.ndim == 1:

@@ -9,13 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import (
-    Distribution,
-    Independent,
-    LowRankMultivariateNormal,
-    MultivariateNormal,
-    constraints,
-)
+from torch.distributions import Distribution, Independent, LowRankMultivariateNormal, MultivariateNormal, constraints
 
 from torchsv.core.random import standard_normal
 from torchsv.errors import ModelError

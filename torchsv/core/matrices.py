@@ -52,9 +52,7 @@ def log_multigamma(value: Tensor, size: int) -> Tensor:
 def wishart_factor(df: Tensor, size: int, batch_shape: Any) -> Tensor:
     """Bartlett's lower factor of a Wishart(df, I) draw."""
     steps = torch.arange(size, dtype=df.dtype, device=df.device)
-    squares = Gamma(
-        ((df[..., None] - steps) / 2).expand(*batch_shape, size), 0.5, validate_args=False
-    ).sample()
+    squares = Gamma(((df[..., None] - steps) / 2).expand(*batch_shape, size), 0.5, validate_args=False).sample()
     return standard_normal((*batch_shape, size, size), df).tril(-1) + torch.diag_embed(squares.sqrt())
 
 
@@ -82,15 +80,9 @@ class InverseWishart(Distribution):
         if scale.ndim < 2 or scale.shape[-1] != scale.shape[-2]:
             raise ValueError("scale must be a square matrix")
         self.df, self.scale, self.factor = df, scale, cholesky(scale)
-        if (
-            scale.ndim == 2
-            and not scale.is_meta
-            and (self.factor.isnan().any() or (df <= len(scale) - 1).any())
-        ):
+        if scale.ndim == 2 and not scale.is_meta and (self.factor.isnan().any() or (df <= len(scale) - 1).any()):
             raise ValueError("scale must be positive definite, and df over its size less one")
-        super().__init__(
-            torch.broadcast_shapes(df.shape, scale.shape[:-2]), scale.shape[-2:], validate_args=False
-        )
+        super().__init__(torch.broadcast_shapes(df.shape, scale.shape[:-2]), scale.shape[-2:], validate_args=False)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         bartlett = wishart_factor(self.df, self.event_shape[0], (*sample_shape, *self.batch_shape))
@@ -99,9 +91,7 @@ class InverseWishart(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         size, factor = self.event_shape[0], cholesky(value)
-        constant = self.df / 2 * (log_det(self.factor) - size * math.log(2)) - log_multigamma(
-            self.df / 2, size
-        )
+        constant = self.df / 2 * (log_det(self.factor) - size * math.log(2)) - log_multigamma(self.df / 2, size)
         trace = solve_lower(factor, self.factor).square().sum((-2, -1))
         return constant - ((self.df + size + 1) * log_det(factor) + trace) / 2
 
@@ -140,9 +130,7 @@ class _LogCholesky(Transform):
 
     def _call(self, x: Tensor) -> Tensor:
         square = unvech(x)
-        factor = square.diagonal(dim1=-2, dim2=-1).exp()[..., None] * (
-            square.tril(-1) + identity(square.shape[-1], x)
-        )
+        factor = square.diagonal(dim1=-2, dim2=-1).exp()[..., None] * (square.tril(-1) + identity(square.shape[-1], x))
         return factor @ factor.mT
 
     def _inverse(self, y: Tensor) -> Tensor:

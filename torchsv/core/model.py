@@ -193,9 +193,7 @@ class StateSpaceModel(nn.Module):
     def declared_parameters(self) -> Mapping[str, DeclaredParameter]:
         return self.declared._modules  # type: ignore[return-value]
 
-    def set_priors(
-        self, priors: str | Mapping[str, Distribution | PriorSpec], y: Tensor | None = None
-    ) -> Self:
+    def set_priors(self, priors: str | Mapping[str, Distribution | PriorSpec], y: Tensor | None = None) -> Self:
         """Use a named set, which takes the default where it is silent, or replace some priors by name."""
         if isinstance(priors, str):
             named = {**self.named_priors("default", y), **self.named_priors(priors, y)}

@@ -38,9 +38,7 @@ class ReturnsModel(StateSpaceModel):
         self.assets = asset_names(assets)
         self.options = {}
 
-    def observations(
-        self, returns: Tensor, realized: Tensor | None = None, index: Tensor | None = None
-    ) -> Tensor:
+    def observations(self, returns: Tensor, realized: Tensor | None = None, index: Tensor | None = None) -> Tensor:
         """The rows `(T, m)` that the emission scores, from returns `(T, p)`, realized covariances
         `(T, p, p)` and index returns `(T, K)`. Row t depends on day t alone, and NaN stays missing."""
         return returns

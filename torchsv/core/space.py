@@ -52,9 +52,7 @@ class ParameterSpace:
             labels = labels if parameter.elementwise else [name] * shape.numel()
             terms = formula(prior)
             zeros = model.like.new_zeros(shape)
-            block = torch.stack(
-                [zeros + (terms or {"real": 1.0}).get(key, 0.0) for key in StackedPriors._fields]
-            )
+            block = torch.stack([zeros + (terms or {"real": 1.0}).get(key, 0.0) for key in StackedPriors._fields])
             fields.append(block.reshape(len(block), -1)[:, slice(None) if free is None else free])
             self._pieces.append(_Piece(parameter, prior, transform, shape, free, terms is not None))
             self._sizes.append(len(labels))

@@ -37,9 +37,7 @@ class StackedPriors(NamedTuple):
         normal = (torch.where(self.width > 0, bounded, z) - self.centre).square()
         terms = torch.cat([z, exponential, exponential.reciprocal(), softplus(z, threshold=40), normal], -1)
         weights = torch.cat([self.slope, -self.rate, -self.scale, -self.tail, self.precision / -2])
-        return bounded.addcmul(self.real, z).addcmul(
-            self.positive, exponential
-        ), terms @ weights + self.constant.sum()
+        return bounded.addcmul(self.real, z).addcmul(self.positive, exponential), terms @ weights + self.constant.sum()
 
 
 def formula(law: Distribution) -> dict[str, Tensor | float] | None:

@@ -1,21 +1,14 @@
 """From users' files to returns, covariates and realized covariances."""
 
-from torchsv.data.bias import BiasCorrection
-from torchsv.data.checks import check_returns
 from torchsv.data.example import example_returns
 from torchsv.data.export import write_csv
 from torchsv.data.intraday import realized_covariance
-from torchsv.data.realized import align_realized, read_realized
+from torchsv.data.realized import read_realized
 from torchsv.data.returns import Returns, read_returns
-from torchsv.data.series import align, as_table, read_series
+from torchsv.data.series import read_series
 
 __all__ = [
-    "BiasCorrection",
     "Returns",
-    "align",
-    "align_realized",
-    "as_table",
-    "check_returns",
     "example_returns",
     "read_realized",
     "read_returns",

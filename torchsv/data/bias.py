@@ -46,9 +46,7 @@ class BiasCorrection:
 
         matrices, assets = np.array(realized, dtype=float), len(self.variance_ratio)
         if matrices.shape[-2:] != (assets, assets):
-            raise DataError(
-                f"The correction is for {assets} assets, and the matrices have shape {matrices.shape}."
-            )
+            raise DataError(f"The correction is for {assets} assets, and the matrices have shape {matrices.shape}.")
         days = np.isfinite(matrices).all(axis=(-2, -1))
         if days.any():
             variances, q = _split(matrices[days])

@@ -18,9 +18,7 @@ def check_returns(table: pd.DataFrame) -> list[str]:
     infinite = np.isinf(table)
     if infinite.any(axis=None):
         name = infinite.any().idxmax()
-        raise DataError(
-            f"{name!r} is infinite at {day_text(infinite[name].idxmax())}. A missing return is NaN."
-        )
+        raise DataError(f"{name!r} is infinite at {day_text(infinite[name].idxmax())}. A missing return is NaN.")
     days = table.count()
     if (days < MIN_DAYS).any():
         short = listing(f"{name!r} has {number}" for name, number in days[days < MIN_DAYS].items())

@@ -21,9 +21,7 @@ _SPELLINGS = [
     rf"\d{{4}}[-/ ]{_MONTH}(?:[-/ ]\d{{1,2}})?",
     r"\d{4}(?:[-/m]\d{1,2}|[- ]?q[1-4])|\d{1,2}/\d{4}",
 ]
-WRITTEN = (
-    rf"(?i)^(?:(?:{_WEEKDAY})?(?:{'|'.join(_SPELLINGS)})(?:(?:t|,? +){TIME}(?:{_ZONE})?)?|\d{{8}} +{TIME})$"
-)
+WRITTEN = rf"(?i)^(?:(?:{_WEEKDAY})?(?:{'|'.join(_SPELLINGS)})(?:(?:t|,? +){TIME}(?:{_ZONE})?)?|\d{{8}} +{TIME})$"
 NUMERIC = r"^\d+(?:[.,]\d*)?(?:[eE]\+?\d+)?$"
 
 _FORMATS = ["%Y-%m-%d", "%Y%m%d", "%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d", "%d-%b-%y", "%b-%d-%y"]
@@ -50,9 +48,7 @@ def numeric_spelling(values: np.ndarray, *, named: bool) -> str | None:
     return next((unit for unit, low in [("s", 1e8), ("ms", 1e11)] if low <= typical < 50 * low), None)
 
 
-def parse_dates(
-    texts: pd.Series, order: str | None, spelling: str | None
-) -> tuple[pd.DatetimeIndex, list[str]]:
+def parse_dates(texts: pd.Series, order: str | None, spelling: str | None) -> tuple[pd.DatetimeIndex, list[str]]:
     """Dates, and notices, from texts indexed by line. A time zone is dropped, so that local days are kept."""
     distinct = texts.drop_duplicates()
     dates, notices = _from_numbers(distinct, spelling) if spelling else _from_text(distinct, order)
@@ -83,9 +79,7 @@ def _from_text(texts: pd.Series, order: str | None) -> tuple[pd.Series, list[str
     days = parts[0].fillna("").map(_dashed)
     options = {form: pd.to_datetime(days, format=form, errors="coerce") for form in _candidates(days, order)}
     fewest = min(dates.isna().sum() for dates in options.values())
-    options = {
-        form: _in_the_past(dates, form) for form, dates in options.items() if dates.isna().sum() == fewest
-    }
+    options = {form: _in_the_past(dates, form) for form, dates in options.items() if dates.isna().sum() == fewest}
     form = next(iter(options)) if fewest else _choose(options, texts)
     notices = [f"Dates are {name}." for name, start in _ORDERS.items() if form.startswith(start)]
     return options[form] + _time_of_day(parts[1].fillna("0:00")), notices

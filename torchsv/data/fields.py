@@ -32,15 +32,11 @@ def name_series(
     quotes = {"open", "high", "low"} <= set(map(key, fields))
     field = choose_field(fields, wanted, kind) if wanted or quotes or known > len(fields) / 2 else None
     if field is not None:
-        series = {
-            column: asset for column, asset, own in zip(columns, assets, fields, strict=True) if own == field
-        }
+        series = {column: asset for column, asset, own in zip(columns, assets, fields, strict=True) if own == field}
     else:
         if len(set(names)) < len(names):
             names = [f"{asset} {name}".strip() for asset, name in zip(assets, names, strict=True)]
-        series = {
-            column: name or f"y{i}" for i, (column, name) in enumerate(zip(columns, names, strict=True), 1)
-        }
+        series = {column: name or f"y{i}" for i, (column, name) in enumerate(zip(columns, names, strict=True), 1)}
     if twice := [name or field for name, times in Counter(series.values()).items() if times > 1]:
         raise DataError(f"More than one column is named {listing(map(repr, twice))}. Rename or delete one.")
     return series, field
@@ -50,9 +46,7 @@ def _assets_and_fields(layout: Layout, columns: list[int], names: list[str]) -> 
     joined = [re.fullmatch(r"(.+?)[._ ]((?:adj.?)?[a-z]+)", name, re.IGNORECASE) for name in names]
     pairs = [match for match in joined if match and key(match[2]) in vocabulary.FIELDS]
     plain = any(key(name) in vocabulary.FIELDS for name in names)
-    if (
-        not plain and len(pairs) == len(names) and len({match[2] for match in pairs}) > 1
-    ):  # AAPL.Open, AAPL.Close
+    if not plain and len(pairs) == len(names) and len({match[2] for match in pairs}) > 1:  # AAPL.Open, AAPL.Close
         return [match[1] for match in pairs], [match[2] for match in pairs]
 
     repeats = len(set(names)) < len(names)

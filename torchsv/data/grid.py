@@ -122,9 +122,7 @@ def _delimited(content: bytes, encoding: str | None) -> Grid:
         if candidate == "cp1252" and not stated:
             grid.notices.append("Not UTF-8, so read as Windows-1252. If names look wrong, pass --encoding.")
         return grid
-    raise DataError(
-        f"This is not {stated or 'UTF-8'} text, Excel or Parquet. If it is text, pass --encoding."
-    )
+    raise DataError(f"This is not {stated or 'UTF-8'} text, Excel or Parquet. If it is text, pass --encoding.")
 
 
 def _split(stream: io.TextIOWrapper) -> Grid:
@@ -151,9 +149,7 @@ def _rows(stream: Iterable[str], separator: str) -> Iterator[tuple[int, list[str
                 yield line, row
             line = reader.line_num + 1
     except csv.Error as error:
-        raise DataError(
-            f"Line {line} has a quotation mark that is not closed, or is not CSV ({error})."
-        ) from None
+        raise DataError(f"Line {line} has a quotation mark that is not closed, or is not CSV ({error}).") from None
 
 
 def _find_separator(head: list[str]) -> str:

@@ -15,12 +15,7 @@ _SECOND = pd.Timedelta(seconds=1)
 
 
 def realized_covariance(
-    prices: Any,
-    method: str = "plain",
-    *,
-    interval: str = "5min",
-    subsamples: int = 5,
-    bandwidth: int | None = None,
+    prices: Any, method: str = "plain", *, interval: str = "5min", subsamples: int = 5, bandwidth: int | None = None
 ) -> pd.DataFrame:
     """Open-to-close covariances in percent squared, one row a day, with ROW_COL columns.
 
@@ -39,9 +34,7 @@ def realized_covariance(
     wrong = (table <= 0) | np.isinf(table)
     if wrong.any(axis=None):
         name = wrong.any().idxmax()
-        raise DataError(
-            f"The price of {name!r} at {day_text(wrong[name].idxmax())} is not positive and finite."
-        )
+        raise DataError(f"The price of {name!r} at {day_text(wrong[name].idxmax())} is not positive and finite.")
 
     matrices = {}
     for day, own in (100 * np.log(table)).groupby(table.index.normalize()):
@@ -62,9 +55,7 @@ def _seconds(interval: str) -> float:
     except ValueError:
         seconds = np.nan
     if not 0.1 <= seconds < 86_400:
-        raise SettingsError(
-            f"The interval {interval!r} must be a time from 100ms to a day, such as 5min or 30s."
-        )
+        raise SettingsError(f"The interval {interval!r} must be a time from 100ms to a day, such as 5min or 30s.")
     return seconds
 
 
@@ -90,9 +81,7 @@ def _kernel(seconds: np.ndarray, log_prices: pd.DataFrame, bandwidth: int | None
     for lag in range(1, min(lags, len(returns) - 1) + 1):
         x = lag / (lags + 1)
         autocovariance = returns[lag:].T @ returns[:-lag]
-        total += (1 - 6 * x**2 + 6 * x**3 if x <= 0.5 else 2 * (1 - x) ** 3) * (
-            autocovariance + autocovariance.T
-        )
+        total += (1 - 6 * x**2 + 6 * x**3 if x <= 0.5 else 2 * (1 - x) ** 3) * (autocovariance + autocovariance.T)
     return total
 
 

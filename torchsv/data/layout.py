@@ -42,12 +42,7 @@ def find_layout(grid: Grid) -> Layout:
     above = [row for row in range(first) if any(head[row])]
     header = _best_header({row: head[row] for row in above[-_HEADER_ROWS:]}, numeric)
     names = [] if header is None else [clean(cell) for cell in head[header]]
-    if (
-        grid.separator in (" ", "\t")
-        and len(names) == width - 1
-        and head[first][-1]
-        and not _names_dates(names)
-    ):
+    if grid.separator in (" ", "\t") and len(names) == width - 1 and head[first][-1] and not _names_dates(names):
         names.insert(0, "")  # R leaves out the cell above its row names
     named_width = max((column + 1 for column, name in enumerate(names) if name), default=0)
     names += [""] * (width - len(names))
@@ -96,9 +91,7 @@ def _first_data_row(head: list[list[str]], kinds: list[list[str]]) -> int:
                 return row
     words = mode(kinds[row].count("text") for row in reversed(numbered)) if numbered else 0
     for row in numbered:
-        fits = kinds[row].count("text") <= words + (
-            kinds[row].count("number") > 1 or kinds[row][0] == "number"
-        )
+        fits = kinds[row].count("text") <= words + (kinds[row].count("number") > 1 or kinds[row][0] == "number")
         if fits and not _names_dates(head[row]) and not (row == 0 and _is_default_header(head[row])):
             while row > 1 and set(kinds[row - 1]) == {"missing"} and _is_missing_day(head, row - 1):
                 row -= 1
@@ -132,16 +125,10 @@ def _best_header(candidates: dict[int, list[str]], numeric: set[int]) -> int | N
         )
 
     best = max(candidates, key=merit, default=None)
-    return (
-        best
-        if best is not None and (not numeric or merit(best)[4] or _names_dates(candidates[best]))
-        else None
-    )
+    return best if best is not None and (not numeric or merit(best)[4] or _names_dates(candidates[best])) else None
 
 
-def _find_dates(
-    grid: Grid, names: list[str], body: np.ndarray, first: list[str]
-) -> tuple[list[int], str | None]:
+def _find_dates(grid: Grid, names: list[str], body: np.ndarray, first: list[str]) -> tuple[list[int], str | None]:
     named = [column for column, name in enumerate(names) if key(name) in vocabulary.DATE]
     written = [column for column, kind in enumerate(first) if kind == "date"]
     if written:
@@ -198,9 +185,7 @@ def _until_the_end(
         if titled and any(kinds.count("text") > max(1, len(names) / 2) for kinds in _kinds(between)):
             return data[data < row], [f"Read the first table only. Another starts on line {line}: {text!r}."]
         if dated:
-            raise DataError(
-                f"Line {line} lies inside the table but has no date: {text!r}. Mend or delete it."
-            )
+            raise DataError(f"Line {line} lies inside the table but has no date: {text!r}. Mend or delete it.")
         is_data[row - rows[0]] = True  # so that its text is reported, or declared missing, like any other
     return rows[is_data], []
 

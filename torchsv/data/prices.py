@@ -32,13 +32,9 @@ def find_kind(table: pd.DataFrame) -> str:
             )
         return "returns"
     if len(levels) < len(kinds) / 2:
-        raise DataError(
-            "Cannot tell whether these are prices or returns. Pass --input prices or --input returns."
-        )
+        raise DataError("Cannot tell whether these are prices or returns. Pass --input prices or --input returns.")
     if levels and all(_is_gross_return(table[name].dropna()) for name in levels):
-        raise DataError(
-            "The values scatter around 1 like gross returns. Subtract 1 from them, or pass --input prices."
-        )
+        raise DataError("The values scatter around 1 like gross returns. Subtract 1 from them, or pass --input prices.")
     return "prices"
 
 
@@ -85,9 +81,7 @@ def _splits(changes: pd.DataFrame) -> list[str]:
             distances = np.abs(size - 100 * np.log(_SPLITS))
             if distances.min() < 6 and size > 12 * sizes.median():
                 ratio = f"{_SPLITS[distances.argmin()]:g}"
-                found.append(
-                    f"{name} on {day_text(day)} ({'divided' if column[day] < 0 else 'multiplied'} by {ratio})"
-                )
+                found.append(f"{name} on {day_text(day)} ({'divided' if column[day] < 0 else 'multiplied'} by {ratio})")
     if not found:
         return []
     return [f"A price jumps as in an unadjusted split: {listing(found)}. If it is one, use adjusted prices."]

@@ -22,9 +22,7 @@ def read_realized(path: str | Path, **options: Any) -> pd.DataFrame:
 def realized_table(matrices: np.ndarray, index: pd.Index, assets: Sequence[str]) -> pd.DataFrame:
     """The lower triangles of (T, p, p) matrices, as the columns that `read_realized` reads."""
     columns, rows = np.triu_indices(len(assets))
-    names = [
-        f"{assets[row]}_{assets[column]}" for row, column in zip(rows.tolist(), columns.tolist(), strict=True)
-    ]
+    names = [f"{assets[row]}_{assets[column]}" for row, column in zip(rows.tolist(), columns.tolist(), strict=True)]
     return pd.DataFrame(matrices[:, rows, columns], index=index, columns=names)
 
 
@@ -35,9 +33,7 @@ def align_realized(realized: Any, returns: pd.DataFrame) -> tuple[np.ndarray, li
     returns. A day whose matrix is incomplete, asymmetric or not positive definite is all NaN.
     """
     if isinstance(realized, pd.DataFrame | pd.Series):
-        matrices = _from_table(
-            align(realized, returns.index, _WHAT, allow_missing=True), list(returns.columns)
-        )
+        matrices = _from_table(align(realized, returns.index, _WHAT, allow_missing=True), list(returns.columns))
     else:
         matrices = _from_array(realized, *returns.shape)
     faults = _faults(matrices)
@@ -57,9 +53,7 @@ def align_realized(realized: Any, returns: pd.DataFrame) -> tuple[np.ndarray, li
 def _from_table(table: pd.DataFrame, assets: list[str]) -> np.ndarray:
     if len(assets) == 1 and table.shape[1] == 1 and not _is_variance_name(table.columns[0]):
         return table.to_numpy(copy=True)[:, :, None]
-    positions = {name.casefold(): i for i, name in enumerate(table)} | {
-        name: i for i, name in enumerate(table)
-    }
+    positions = {name.casefold(): i for i, name in enumerate(table)} | {name: i for i, name in enumerate(table)}
 
     def position(row: str, column: str) -> int:
         names = f"{row}_{column}", f"{column}_{row}"
@@ -88,9 +82,7 @@ def _from_array(realized: Any, days: int, assets: int) -> np.ndarray:
     if assets == 1 and matrices.shape in ((days,), (days, 1)):
         return matrices.reshape(days, 1, 1)
     if matrices.shape != (days, assets, assets):
-        raise DataError(
-            f"The {_WHAT} have shape {matrices.shape}, and the returns need {(days, assets, assets)}."
-        )
+        raise DataError(f"The {_WHAT} have shape {matrices.shape}, and the returns need {(days, assets, assets)}.")
     return matrices
 
 
@@ -103,16 +95,12 @@ def _faults(matrices: np.ndarray) -> np.ndarray:
     correlation = safe / scale[:, :, None] / scale[:, None, :]
     symmetric = np.abs(correlation - correlation.mT).max(axis=(1, 2)) < 1e-5
     definite = positive & (np.linalg.eigvalsh(correlation + correlation.mT)[:, 0] > 1e-10)
-    return np.select(
-        [~complete, ~symmetric, ~definite], ["absent", "not symmetric", "not positive definite"], ""
-    )
+    return np.select([~complete, ~symmetric, ~definite], ["absent", "not symmetric", "not positive definite"], "")
 
 
 def _unit_warnings(matrices: np.ndarray, returns: pd.DataFrame) -> list[str]:
     squares = returns.loc[:, returns.count() >= 10] ** 2
-    variances = pd.DataFrame(matrices.diagonal(axis1=1, axis2=2), returns.index, returns.columns)[
-        squares.columns
-    ]
+    variances = pd.DataFrame(matrices.diagonal(axis1=1, axis2=2), returns.index, returns.columns)[squares.columns]
     ratios = variances.where(squares.notna()).mean() / squares.mean()
     off = ratios[(ratios < 0.1) | (ratios > 10)]
     if off.empty:

@@ -60,13 +60,9 @@ def read_returns(
         raise SettingsError(f"--start and --end need dates, and {tables[0].path} has none.")
 
     kinds = [input or _kind(table, previous_prices) for table in tables]
-    prices, given = (
-        [t for t, k in zip(tables, kinds, strict=True) if k == kind] for kind in ("prices", "returns")
-    )
+    prices, given = ([t for t, k in zip(tables, kinds, strict=True) if k == kind] for kind in ("prices", "returns"))
     notices = [f"{table.path.name}: {notice}" for table in tables for notice in table.notices]
-    notices += [
-        f"{table.path.name}: Read as prices, and turned into log returns in percent." for table in prices
-    ]
+    notices += [f"{table.path.name}: Read as prices, and turned into log returns in percent." for table in prices]
     notices += [f"{table.path.name}: Read as returns, and left in their units." for table in given]
     parts = [(table.path, table.values.loc[window]) for table in given]
     warnings: list[str] = []
@@ -92,11 +88,7 @@ def read_returns(
 
 
 def read_tables(
-    paths: Sequence[str | Path],
-    options: FileOptions,
-    wanted: list[str],
-    kind: str | None,
-    known: Sequence[str] = (),
+    paths: Sequence[str | Path], options: FileOptions, wanted: list[str], kind: str | None, known: Sequence[str] = ()
 ) -> tuple[list[Table], list[str]]:
     """The files that hold any wanted series, and the names of those series as the files spell them."""
     if not paths:

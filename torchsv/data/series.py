@@ -21,9 +21,7 @@ def as_table(data: Any) -> pd.DataFrame:
     return table
 
 
-def read_series(
-    *paths: str | Path, columns: str | Sequence[str] | None = None, **options: Any
-) -> pd.DataFrame:
+def read_series(*paths: str | Path, columns: str | Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
     """The numbers of files as they stand, joined by date. `options` are those of `read_returns`."""
     tables, names = read_tables(paths, FileOptions(**options), as_list(columns), None)
     return join([(table.path, table.values) for table in tables])[names]
@@ -71,9 +69,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
         frame = _with_dates(pd.DataFrame(data))
     except (ValueError, TypeError) as error:
         shape = getattr(data, "shape", type(data).__name__)
-        raise DataError(
-            f"Expected a table of shape (days,) or (days, series), got {shape}: {error}"
-        ) from None
+        raise DataError(f"Expected a table of shape (days,) or (days, series), got {shape}: {error}") from None
     if list(frame.columns) == list(range(frame.shape[1])):
         names = [f"y{number}" for number in range(1, frame.shape[1] + 1)]
     else:
@@ -111,7 +107,5 @@ def _floats(column: pd.Series) -> np.ndarray:
     numbers = pd.to_numeric(column, errors="coerce")
     text = column[numbers.isna() & column.notna()]
     if len(text):
-        raise DataError(
-            f"Column {column.name!r} holds {text.iloc[0]!r} ({day_text(text.index[0])}), not a number."
-        )
+        raise DataError(f"Column {column.name!r} holds {text.iloc[0]!r} ({day_text(text.index[0])}), not a number.")
     return numbers.to_numpy(dtype=float, na_value=np.nan, copy=True)

@@ -76,9 +76,7 @@ class _Reader:
         columns = [c for c in columns if c not in text and self.keys[c] not in labels and self._is_series(c)]
         if not columns:
             raise DataError("Found no column of numbers.")
-        parts = list(
-            self._wide(columns, text, default_name) if assets is None else self._long(columns, assets)
-        )
+        parts = list(self._wide(columns, text, default_name) if assets is None else self._long(columns, assets))
         if parts:
             self.table.values = pd.concat(parts, axis=1, sort=True)
         self.table.notices = list(dict.fromkeys(self.table.notices))
@@ -92,9 +90,7 @@ class _Reader:
         if source and len(columns) > len(series):
             self.table.notices.append(f"Read the field {source!r}. --field picks another.")
         if text and not source:
-            self.table.notices.append(
-                f"Left out columns of text: {listing(self.layout.names[c] for c in text)}."
-            )
+            self.table.notices.append(f"Left out columns of text: {listing(self.layout.names[c] for c in text)}.")
         # Where tables stand side by side, each series takes the nearest dates on its left.
         starts = self.layout.date_columns
         groups: dict[int | None, dict[str, int]] = {}
@@ -105,9 +101,7 @@ class _Reader:
         for start, members in groups.items():
             rows = self.layout.rows
             if start is not None and len(starts) > 1:
-                rows = rows[
-                    np.any([matches(self.grid.column(c, rows), ".") for c in (start, *members.values())], 0)
-                ]
+                rows = rows[np.any([matches(self.grid.column(c, rows), ".") for c in (start, *members.values())], 0)]
             frame = pd.DataFrame({name: self._numbers(column, rows) for name, column in members.items()})
             yield self._in_order(frame if start is None else frame.set_axis(self._dates(start, rows)), rows)
 
@@ -118,9 +112,7 @@ class _Reader:
             raise DataError(f"Each row has several values: {listing(fields)}. Pass --field to name one.")
         self.table.source = source = source or fields[0]
         self.table.offered = list(assets.unique())
-        self.table.notices.append(
-            f"One row per asset and date. Read the field {source!r}; --field picks another."
-        )
+        self.table.notices.append(f"One row per asset and date. Read the field {source!r}; --field picks another.")
         chosen = assets.isin([name for name in self.table.offered if self._is_wanted(name)]).to_numpy()
         if not chosen.any():
             return
@@ -150,16 +142,10 @@ class _Reader:
             return None
         identity = self._labels(column).str.casefold()
         if (identity == "").any():
-            raise DataError(
-                f"Line {(identity == '').idxmax()} names no asset under {self.layout.names[column]!r}."
-            )
+            raise DataError(f"Line {(identity == '').idxmax()} names no asset under {self.layout.names[column]!r}.")
         spelled = self._labels(column if ticker is None else ticker)
         # The commonest spelling names an asset; two assets that share it are told apart by their identifiers.
-        names = (
-            spelled.mask(spelled == "", identity)
-            .groupby(identity)
-            .agg(lambda own: own.value_counts().index[0])
-        )
+        names = spelled.mask(spelled == "", identity).groupby(identity).agg(lambda own: own.value_counts().index[0])
         return identity.map(names.mask(names.duplicated(keep=False), names + " " + names.index))
 
     def _texts(self, column: int, rows: np.ndarray | None = None) -> pd.Series:
@@ -241,9 +227,7 @@ class _Reader:
         texts, spelling = self._texts(column, rows), self.layout.date_spelling
         for part in self.date_parts:
             texts = texts + ("-" if spelling == "%Y" else " ") + self._texts(part, rows)
-        days, notices = dates.parse_dates(
-            texts, self.options.date_order, None if self.date_parts else spelling
-        )
+        days, notices = dates.parse_dates(texts, self.options.date_order, None if self.date_parts else spelling)
         self.table.notices += notices
         return days
 

@@ -37,7 +37,8 @@ FIELDS = BEST_FIELDS + _words(
     "dividendamount stocksplits splitcoefficient capitalgains openingprice openprice highprice lowprice "
     "averageprice totalvolume turnover trades vwap marketcap adjopen adjhigh adjlow adjvolume shrout "
     "pxopen pxhigh pxlow pxvolume pxbid pxask erster eröffnung hoch tief volumen stücke ouverture apertura "
-    "máximo mínimo otwarcie najwyzszy najnizszy wolumen 开盘 最高 最低 成交量 始値 高値 安値 出来高 시가 고가 저가 거래량"
+    "máximo mínimo otwarcie najwyzszy najnizszy wolumen "
+    "开盘 最高 最低 成交量 始値 高値 安値 出来高 시가 고가 저가 거래량"
 )
 
 # CRSP's reasons for a missing return.

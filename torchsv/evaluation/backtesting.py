@@ -14,7 +14,10 @@ import torch
 from torchsv.core.model import StateSpaceModel
 from torchsv.core.random import derive_seed, seeded
 from torchsv.core.returns import ReturnsModel
-from torchsv.data import Returns, align, align_realized, as_table, check_returns
+from torchsv.data import Returns
+from torchsv.data.checks import check_returns
+from torchsv.data.realized import align_realized
+from torchsv.data.series import align, as_table
 from torchsv.errors import ConvergenceError, DataError, SettingsError, unknown_name
 from torchsv.evaluation.forecasters import Forecaster, Market, ModelForecaster
 from torchsv.evaluation.garch import BASELINES
@@ -82,9 +85,7 @@ def backtest(
     market = Market(
         table, realized, index, None if covariates is None else align(covariates, table.index, "covariates")
     )
-    settings = Settings(
-        chains, warmup, draws, threads=1, device=str(device if scheduler else usable_device(device))
-    )
+    settings = Settings(chains, warmup, draws, threads=1, device=str(device if scheduler else usable_device(device)))
     named = dict(models) if isinstance(models, Mapping) else {name: name for name in models}
     forecasters = _forecasters(named, market, dict(options or {}), priors, settings)
 
@@ -92,29 +93,15 @@ def backtest(
     results: dict[tuple[str, int], dict[str, Any]] = {}
     warm: dict[tuple[str, int], dict[str, Any]] = {}
     for wave in range(0, len(origins), strands):
-        keys = [
-            (name, number)
-            for name in forecasters
-            for number in range(wave, min(wave + strands, len(origins)))
-        ]
+        keys = [(name, number) for name in forecasters for number in range(wave, min(wave + strands, len(origins)))]
         jobs = []
         for name, number in keys:
             origin = origins[number]
-            days = (
-                market.days(0 if window is None else origin - window, origin),
-                market.days(origin, origin + refit),
-            )
-            jobs.append(
-                (forecasters[name], *days, warm.get((name, number % strands)), derive_seed(seed, origin))
-            )
+            days = (market.days(0 if window is None else origin - window, origin), market.days(origin, origin + refit))
+            jobs.append((forecasters[name], *days, warm.get((name, number % strands)), derive_seed(seed, origin)))
         keep = None if out is None else Path(out) / "windows" / f"{wave:05d}"
         done = run_jobs(
-            _forecast_window,
-            jobs,
-            scheduler,
-            processes=threads or torch.get_num_threads(),
-            threads=1,
-            keep=keep,
+            _forecast_window, jobs, scheduler, processes=threads or torch.get_num_threads(), threads=1, keep=keep
         )
         for (name, number), result in zip(keys, done, strict=True):
             warm[name, number % strands], results[name, number] = result.pop("warm"), result
@@ -124,9 +111,7 @@ def backtest(
     forecasts = {}
     for name in forecasters:
         parts = [results[name, number] for number in range(len(origins))]
-        forecasts[name] = {
-            key: np.concatenate([part["days"][key] for part in parts]) for key in parts[0]["days"]
-        }
+        forecasts[name] = {key: np.concatenate([part["days"][key] for part in parts]) for key in parts[0]["days"]}
         if unsettled := sum(not part["r_hat"] <= _LARGEST_R_HAT for part in parts):
             doubts.append(
                 f"{name}: {unsettled} of {len(parts)} fits have an R-hat over {_LARGEST_R_HAT}. Take more draws."
@@ -134,9 +119,7 @@ def backtest(
     target = float(table.iloc[:start].std().mean()) / 20 + risk_free if target is None else target
     first_scenarios = {name: results[name, 0]["scenarios"] for name in forecasters}
     later, equal = market.days(start, len(table)), EQUAL_WEIGHT in named.values()
-    return Backtest(
-        later.returns, later.realized, forecasts, first_scenarios, equal, target, risk_free, doubts
-    )
+    return Backtest(later.returns, later.realized, forecasts, first_scenarios, equal, target, risk_free, doubts)
 
 
 def _first_row(days: pd.Index, first: int | str) -> int:
@@ -148,9 +131,7 @@ def _first_row(days: pd.Index, first: int | str) -> int:
         try:
             row = int(days.searchsorted(pd.Timestamp(first)))
         except ValueError as error:
-            raise SettingsError(
-                f"The first day must be a date such as 2024-01-31, or a row, not {first!r}."
-            ) from error
+            raise SettingsError(f"The first day must be a date such as 2024-01-31, or a row, not {first!r}.") from error
     if not _FEWEST_DAYS <= row < len(days):
         raise SettingsError(
             f"The first day to forecast, {first}, must be among the {len(days)} days, after at least {_FEWEST_DAYS}."
@@ -174,16 +155,12 @@ def _forecasters(
             found[label] = model
         else:
             own = {
-                key: value
-                for key, value in options.items()
-                if isinstance(model, str) and key in known[model].options
+                key: value for key, value in options.items() if isinstance(model, str) and key in known[model].options
             }
             recipe, unused = Recipe(model, own, priors), unused - set(own)
             built = recipe.build(list(market.returns.columns), market.index)
             if isinstance(built, ReturnsModel) and "realized" in built.takes and market.realized is None:
-                raise DataError(
-                    f"{label} needs realized covariances: give --realized FILE, or realized= in Python."
-                )
+                raise DataError(f"{label} needs realized covariances: give --realized FILE, or realized= in Python.")
             found[label] = ModelForecaster(recipe, settings)
     if unused:
         raise SettingsError(f"None of these models takes the option {unused.pop()!r}.")

@@ -28,9 +28,7 @@ def compare(runs: Sequence[Run] | Mapping[str, Run], **options: Any) -> pd.DataF
     table = table.sort_values("log_marginal_likelihood", ascending=False)
     value, error = table["log_marginal_likelihood"], table["log_marginal_likelihood_se"]
     table.insert(3, "log_bayes_factor", value - value.iloc[0])
-    table.insert(
-        4, "log_bayes_factor_se", np.hypot(error, error.iloc[0]).where(table.index != table.index[0], 0.0)
-    )
+    table.insert(4, "log_bayes_factor_se", np.hypot(error, error.iloc[0]).where(table.index != table.index[0], 0.0))
     return table
 
 
@@ -50,7 +48,5 @@ def _difference(first: Run, second: Run) -> str | None:
         return "their returns differ"
     size = len(a.assets)
     if a.y.shape != b.y.shape or not np.allclose(a.y[:, size:], b.y[:, size:], equal_nan=True):
-        return (
-            "they score different realized measures or indices beside the returns. Compare them by a backtest"
-        )
+        return "they score different realized measures or indices beside the returns. Compare them by a backtest"
     return None

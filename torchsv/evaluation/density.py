@@ -31,15 +31,10 @@ class FittedDensity:
         same = torch.tensor([[a == b for b in labels] for a in labels])
         partial = torch.linalg.inv(torch.atleast_2d(scores.T.corrcoef()) + 1e-6 * torch.eye(size))
         partial = partial / partial.diagonal().outer(partial.diagonal()).sqrt()
-        self._allowed = torch.stack(
-            [same | (partial.abs() > _SIGNIFICANT / effective**0.5), same, same]
-        ).triu(1)
+        self._allowed = torch.stack([same | (partial.abs() > _SIGNIFICANT / effective**0.5), same, same]).triu(1)
 
         def penalised() -> Tensor:
-            return (
-                _normal_log_density(*self._whiten(scores)).mean()
-                - 20 * self._links[1:].square().sum() / effective
-            )
+            return _normal_log_density(*self._whiten(scores)).mean() - 20 * self._links[1:].square().sum() / effective
 
         self._log_spread = draws.new_zeros(size)
         maximise(penalised, self._links, self._log_spread)
@@ -58,9 +53,7 @@ class FittedDensity:
         return StudentT(noise.new_tensor(df)).log_prob(noise).sum(-1) + first + second
 
     def sample(self, count: int, df: float) -> Tensor:
-        return self.from_noise(
-            StudentT(self._centre.new_tensor(df)).sample(torch.Size([count, len(self._centre)]))
-        )
+        return self.from_noise(StudentT(self._centre.new_tensor(df)).sample(torch.Size([count, len(self._centre)])))
 
     def from_noise(self, noise: Tensor) -> Tensor:
         scores = torch.zeros_like(noise)
@@ -82,9 +75,7 @@ class FittedDensity:
     def _conditional(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         linear, curved, spreading = self._links * self._allowed
         bounded = 3 * (scores / 3).tanh()
-        return scores @ linear.T + (
-            bounded.square() - 0.8
-        ) @ curved.T, self._log_spread + bounded @ spreading.T
+        return scores @ linear.T + (bounded.square() - 0.8) @ curved.T, self._log_spread + bounded @ spreading.T
 
     def _whiten(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         mean, log_spread = self._conditional(scores)

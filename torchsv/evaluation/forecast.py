@@ -14,7 +14,7 @@ from torchsv.core.data import Context
 from torchsv.core.distributions import unvalidated
 from torchsv.core.random import seeded
 from torchsv.core.returns import ReturnsModel
-from torchsv.data import as_table
+from torchsv.data.series import as_table
 from torchsv.errors import DataError, ModelError, SettingsError
 from torchsv.evaluation.risk import as_weights, tail_risk
 from torchsv.evaluation.tables import band, band_table, matrix_table, vector_table
@@ -50,10 +50,8 @@ class Forecast:
     correlation: pd.DataFrame
     realized: dict[str, pd.DataFrame]
 
-    def risk(
-        self, weights: Mapping[str, float] | Sequence[float] | None = None, level: float = 0.99
-    ) -> pd.DataFrame:
-        """Value at risk and expected shortfall, as positive losses, of each day and up to it. Equal weights by default."""
+    def risk(self, weights: Mapping[str, float] | Sequence[float] | None = None, level: float = 0.99) -> pd.DataFrame:
+        """Value at risk and expected shortfall of each day and up to it, as losses. By default weights are equal."""
         daily = self.returns @ as_weights(weights, list(self.mean.columns))
         names = ["value_at_risk", "expected_shortfall"]
         values = torch.stack([*tail_risk(daily, level), *tail_risk(daily.cumsum(1), level)], -1)
@@ -76,17 +74,13 @@ class Forecast:
         return f"Forecast from {len(self.returns)} paths\n{pd.concat(shown, axis=1).round(4)}"
 
     def _returns_band(self, draws: Tensor, mean: pd.DataFrame) -> pd.DataFrame:
-        return band_table(
-            band(draws, 0.9) | {"mean": torch.tensor(mean.to_numpy())}, mean.index, list(mean.columns)
-        )
+        return band_table(band(draws, 0.9) | {"mean": torch.tensor(mean.to_numpy())}, mean.index, list(mean.columns))
 
 
 @torch.no_grad()
 def forecast(run: Run, horizon: int, paths: int, covariates: Any, seed: int) -> Forecast:
     if horizon < 1 or paths < 2:
-        raise SettingsError(
-            f"A forecast needs a horizon of at least 1 and 2 paths, not {horizon} and {paths}."
-        )
+        raise SettingsError(f"A forecast needs a horizon of at least 1 and 2 paths, not {horizon} and {paths}.")
     model, assets = run.working_model(), run.inputs.assets
     size, future = len(assets), _future_covariates(run, covariates, horizon, model.like)
     require_memory(40 * paths * horizon * size, torch.device("cpu"), "Take fewer paths or a shorter horizon.")
@@ -99,9 +93,7 @@ def forecast(run: Run, horizon: int, paths: int, covariates: Any, seed: int) -> 
             known = None if future is None else future[ahead]
             x, y, context = now.next_day(model, Context(t, previous, known, None, not previous.isnan().any()))
             if not y.isfinite().all():
-                raise ModelError(
-                    f"The simulated returns overflow {ahead + 1} days ahead. Take a shorter horizon."
-                )
+                raise ModelError(f"The simulated returns overflow {ahead + 1} days ahead. Take a shorter horizon.")
             days.append(_describe(model, now.params, x, y, context, few, size))
             now = Scenarios(now.params, x, model.carry(model.broadcast(now.params, 0), x, y, context))
             previous = y
@@ -136,20 +128,11 @@ def _describe(
     model: Any, params: dict[str, Tensor], x: Tensor, y: Tensor, context: Context, few: slice, size: int
 ) -> dict[str, Any]:
     previous = context.previous[few] if context.previous.ndim > 1 else context.previous
-    context = Context(
-        context.t, previous, context.covariates, None if context.carry is None else context.carry[few]
-    )
+    context = Context(context.t, previous, context.covariates, None if context.carry is None else context.carry[few])
     spread = model.broadcast({name: value[few] for name, value in params.items()}, 0)
     moments = state_moments(model, spread, x[few], context, matrices=True)
-    day: dict[str, Any] = {
-        "returns": y[:, :size],
-        "centres": moments["mean"],
-        "noise": moments["covariance"].mean(0),
-    }
-    day |= {
-        "volatility": band(moments["volatility"], 0.9),
-        "correlation": band(vecl(moments["correlation"]), 0.9),
-    }
+    day: dict[str, Any] = {"returns": y[:, :size], "centres": moments["mean"], "noise": moments["covariance"].mean(0)}
+    day |= {"volatility": band(moments["volatility"], 0.9), "correlation": band(vecl(moments["correlation"]), 0.9)}
     realized = model.realized_covariance(y[few]) if isinstance(model, ReturnsModel) else None
     if realized is not None:
         day["realized_variance"] = band(realized.diagonal(dim1=-2, dim2=-1), 0.9)
@@ -169,10 +152,6 @@ def _future_covariates(run: Run, covariates: Any, horizon: int, like: Tensor) ->
     rows = None if covariates is None else torch.tensor(as_table(covariates).to_numpy()).to(like)
     if fitted is None and rows is not None:
         raise DataError("The fit had no covariates, so its forecast takes none.")
-    if fitted is not None and (
-        rows is None or rows.shape != (horizon, fitted.shape[-1]) or not rows.isfinite().all()
-    ):
-        raise DataError(
-            f"The forecast needs the covariates of the days ahead: {horizon} rows of {fitted.shape[-1]}."
-        )
+    if fitted is not None and (rows is None or rows.shape != (horizon, fitted.shape[-1]) or not rows.isfinite().all()):
+        raise DataError(f"The forecast needs the covariates of the days ahead: {horizon} rows of {fitted.shape[-1]}.")
     return rows

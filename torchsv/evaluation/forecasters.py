@@ -13,7 +13,8 @@ from torch import Tensor
 from torchsv.core.data import Context, Data
 from torchsv.core.returns import ReturnsModel, return_moments
 from torchsv.evaluation.tracking import Scenarios, Tracker
-from torchsv.mcmc import ChainState, r_hat
+from torchsv.mcmc import r_hat
+from torchsv.mcmc.kernel import ChainState
 from torchsv.runs.inputs import prepare_inputs
 from torchsv.runs.recipe import Recipe
 from torchsv.runs.run import ModelRecord
@@ -38,9 +39,7 @@ class Market:
 
     def days(self, start: int, stop: int) -> Market:
         parts = (self.returns, self.realized, self.index, self.covariates)
-        rows: list[Any] = [
-            None if part is None else getattr(part, "iloc", part)[start:stop].copy() for part in parts
-        ]
+        rows: list[Any] = [None if part is None else getattr(part, "iloc", part)[start:stop].copy() for part in parts]
         return Market(*rows, self.first_day + start)  # type: ignore[call-arg]
 
 
@@ -110,9 +109,7 @@ class ModelForecaster:
         now = Scenarios.of(model, self._posterior, SCENARIOS) if fresh else self._tracker.scenarios(SCENARIOS)
         known = None if covariates is None else torch.tensor(covariates).to(model.like)
         t = torch.tensor([self._day], device=model.device)
-        x, y, context = now.next_day(
-            model, Context(t, self._previous, known, None, not self._previous.isnan().any())
-        )
+        x, y, context = now.next_day(model, Context(t, self._previous, known, None, not self._previous.isnan().any()))
         centres, covariance = return_moments(model, model.broadcast(now.params, 0), x, context)
         centres, removed = centres.expand(SCENARIOS, -1), torch.tensor(self._inputs.means.to_numpy())
         covariance = covariance.expand(SCENARIOS, -1, -1).mean(0) + torch.atleast_2d(centres.T.cov())

@@ -25,9 +25,7 @@ class Baseline(ABC):
     def start(self, past: Market, warm: dict[str, Any] | None) -> dict[str, Any]:
         rows = torch.tensor(past.returns.dropna().to_numpy())
         if len(rows) < 50 + rows.shape[1]:
-            raise DataError(
-                f"A GARCH baseline needs {50 + rows.shape[1]} days with every return, and has {len(rows)}."
-            )
+            raise DataError(f"A GARCH baseline needs {50 + rows.shape[1]} days with every return, and has {len(rows)}.")
         self._mean, self._scale = rows.mean(0), rows.std(0)
         self.fit((rows - self._mean) / self._scale)
         return {}
@@ -72,8 +70,7 @@ class _Smoother:
             a, b = (total * share).sqrt(), (total * (1 - share)).sqrt()
             self.news, self.memory = a.outer(a), b.outer(b)
             moves = linear_recurrence(
-                self.memory.expand_as(self.target).flatten(),
-                (self.news * (products - self.target)).flatten(1),
+                self.memory.expand_as(self.target).flatten(), (self.news * (products - self.target)).flatten(1)
             )
             return torch.cat([torch.zeros_like(moves[:1]), moves]).view(-1, *self.target.shape) + self.target
 
@@ -87,11 +84,7 @@ class _Smoother:
         self.state = run()[-1]
 
     def advance(self, row: Tensor) -> None:
-        self.state = (
-            self.target
-            + self.news * (row.outer(row) - self.target)
-            + self.memory * (self.state - self.target)
-        )
+        self.state = self.target + self.news * (row.outer(row) - self.target) + self.memory * (self.state - self.target)
 
 
 class Bekk(Baseline):
@@ -150,10 +143,7 @@ class ScoreDriven(Baseline):
         self._variances = _Variances(rows)
         standardised = self._variances.standardised
         self._target = gft.forward(to_correlation(standardised.T @ standardised))
-        gains, decays = (
-            torch.logspace(-3, -1, 12, dtype=rows.dtype),
-            torch.logspace(-3, -0.5, 12, dtype=rows.dtype),
-        )
+        gains, decays = (torch.logspace(-3, -1, 12, dtype=rows.dtype), torch.logspace(-3, -0.5, 12, dtype=rows.dtype))
         self._grid = torch.cartesian_prod(gains, 1 - decays)
         self._q, total = self._target.repeat(len(self._grid), 1), rows.new_zeros(())
         for row in standardised:

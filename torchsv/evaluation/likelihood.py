@@ -50,33 +50,19 @@ class Likelihood:
         """`count` estimates, from parameters with that batch or with none."""
         chosen: str | Proposal = proposal
         if proposal == "twisted":
-            chosen = (
-                "bootstrap"
-                if self.sites is None
-                else twisted_proposal(self.model, params, self.data, self.sites)
-            )
+            chosen = "bootstrap" if self.sites is None else twisted_proposal(self.model, params, self.data, self.sites)
         result = particle_filter(
-            self.model,
-            params,
-            self.data,
-            particles=particles,
-            proposal=chosen,
-            batch_shape=(count,),
-            check=False,
+            self.model, params, self.data, particles=particles, proposal=chosen, batch_shape=(count,), check=False
         )
         return result.log_likelihood.double().cpu()
 
     def chunk(self, particles: int) -> int:
         """How many filters run as one batch. It depends on the problem alone, since it decides the draws."""
-        return max(
-            1, min(_CHUNK_STATES // (particles * self.path.shape[-1]), _CHUNK_TILTS // self.path.numel())
-        )
+        return max(1, min(_CHUNK_STATES // (particles * self.path.shape[-1]), _CHUNK_TILTS // self.path.numel()))
 
     def at(self, theta: Tensor, particles: int, seed: int, scheduler: str | None = None) -> Tensor:
         """One estimate for each row of `theta`, in jobs."""
-        jobs = [
-            (self, rows.clone(), particles) for rows in theta.chunk(-(-len(theta) // self.chunk(particles)))
-        ]
+        jobs = [(self, rows.clone(), particles) for rows in theta.chunk(-(-len(theta) // self.chunk(particles)))]
         heavy = len(theta) * particles * self.path.numel() > _WORTH_PROCESSES and self.path.is_cpu
         processes = torch.get_num_threads() if heavy else 1
         return torch.cat(run_jobs(_estimate, jobs, scheduler, seed=seed, processes=processes))

@@ -63,13 +63,9 @@ def evidence(
     if draws < 2 * _REPEATS:
         raise SettingsError(f"The evidence needs at least {2 * _REPEATS} draws, not {draws}.")
     if not getattr(run.model, "normalised", True):
-        raise ModelError(
-            f"{run.record.name} has no joint density, and so no evidence. Compare it by a backtest."
-        )
+        raise ModelError(f"{run.record.name} has no joint density, and so no evidence. Compare it by a backtest.")
     if run.carried is not None:
-        raise SettingsError(
-            "An updated run's draws have not seen its last days. Use the fit that it came from."
-        )
+        raise SettingsError("An updated run's draws have not seen its last days. Use the fit that it came from.")
     space = ParameterSpace(run.model)
     theta = space.unconstrain(run.model.as_params(run.posterior.flat()[0]))
     if not space.size or len(theta) < 10 * space.size + 100 or not (theta.std(0) > 0).all():
@@ -81,9 +77,7 @@ def evidence(
     centre = density.middle[None]
     if particles is None:
         spread = float(
-            likelihood.at(
-                centre.expand(_REPEATS, -1), _PILOT_PARTICLES, derive_seed(seed, 0), scheduler
-            ).var()
+            likelihood.at(centre.expand(_REPEATS, -1), _PILOT_PARTICLES, derive_seed(seed, 0), scheduler).var()
         )
         particles = (
             int(min(max(_FEWEST_PARTICLES, 2 * _PILOT_PARTICLES * spread), _MOST_PARTICLES))
@@ -105,13 +99,8 @@ def evidence(
     log_weights = at_proposed + log_prior(proposed) - density.log_prob(proposed, _TAIL_DF)
     importance = _log_mean(log_weights.view(_REPEATS, -1).logsumexp(1) - math.log(len(proposed) // _REPEATS))
     fit, fit_se = _log_mean(at_centre)
-    ordinates = torch.cat(
-        [FittedDensity(part, space.labels, effective).log_prob(centre) for part in _leave_out(theta)]
-    )
-    chib = (
-        fit + float(log_prior(centre) - density.log_prob(centre)),
-        math.hypot(fit_se, _jackknife_se(ordinates)),
-    )
+    ordinates = torch.cat([FittedDensity(part, space.labels, effective).log_prob(centre) for part in _leave_out(theta)])
+    chib = (fit + float(log_prior(centre) - density.log_prob(centre)), math.hypot(fit_se, _jackknife_se(ordinates)))
 
     # The fitted density over the prior is nearly the likelihood, which makes it a control variate. A filter's
     # log estimate is low by about half its variance, and the repeats at the centre show by how much.
@@ -119,9 +108,7 @@ def evidence(
     excess = float(at_centre.mean() - gaps.mean() - (density.log_prob(theta) - log_prior(theta)).mean())
     dic_se = math.hypot(
         2 * fit_se,
-        4
-        * float(gaps.var() / len(gaps) + at_centre.var() / len(at_centre) + space.size / 2 / effective)
-        ** 0.5,
+        4 * float(gaps.var() / len(gaps) + at_centre.var() / len(at_centre) + space.size / 2 / effective) ** 0.5,
     )
 
     doubts = [] if run.converged else ["The fit has not converged."]
@@ -131,9 +118,7 @@ def evidence(
             f"Only {ess:.1f} importance draws are effective, so the error may be understated. Take more draws."
         )
     if not float(at_centre.std()) <= _LARGEST_SD:
-        doubts.append(
-            f"The log-likelihood has sd {float(at_centre.std()):.1f} with {particles} particles. Take more."
-        )
+        doubts.append(f"The log-likelihood has sd {float(at_centre.std()):.1f} with {particles} particles. Take more.")
     if abs(importance[0] - chib[0]) > max(1.0, 3 * math.hypot(importance[1], chib[1])):
         doubts.append(f"The two estimators disagree: {importance[0]:.1f} and {chib[0]:.1f}.")
     first = importance if method == "importance" else chib
@@ -142,9 +127,7 @@ def evidence(
 
 def _log_mean(logs: Tensor) -> tuple[float, float]:
     """The log of the mean of independent unbiased estimates, and its jackknife standard error."""
-    without = (
-        logs.expand(len(logs), -1).masked_fill(torch.eye(len(logs), dtype=torch.bool), -math.inf).logsumexp(1)
-    )
+    without = logs.expand(len(logs), -1).masked_fill(torch.eye(len(logs), dtype=torch.bool), -math.inf).logsumexp(1)
     return float(logs.logsumexp(0)) - math.log(len(logs)), _jackknife_se(without)
 
 
@@ -153,6 +136,6 @@ def _jackknife_se(values: Tensor) -> float:
 
 
 def _leave_out(theta: Tensor) -> list[Tensor]:
-    """The draws without each quarter in turn; with four chains, without each chain."""
-    quarters = theta.chunk(4)
-    return [torch.cat(quarters[:index] + quarters[index + 1 :]) for index in range(4)]
+    """The draws without each of a few equal stretches in turn."""
+    parts = theta.chunk(_REPEATS)
+    return [torch.cat(parts[:index] + parts[index + 1 :]) for index in range(len(parts))]

@@ -15,7 +15,8 @@ from torchsv.core.data import Context
 from torchsv.core.matrices import InverseWishart, cholesky, identity
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.random import derive_seed
-from torchsv.data import as_table, check_returns
+from torchsv.data.checks import check_returns
+from torchsv.data.series import as_table
 from torchsv.errors import SettingsError
 from torchsv.models.laws import VectorLaw
 from torchsv.models.wishart.conjugate import Statistics, draw_covariance, draw_matrix
@@ -52,8 +53,7 @@ def choose_order(
         raise SettingsError("The choice of order needs distinct orders, 2 repeats and a pilot of 40 sweeps.")
     prepared = [Recipe("war-sv", {"order": order}, demean=demean).prepare(table) for order in orders]
     jobs = [
-        (model, inputs.y, particles, repeats, pilot, derive_seed(seed, i))
-        for i, (model, inputs) in enumerate(prepared)
+        (model, inputs.y, particles, repeats, pilot, derive_seed(seed, i)) for i, (model, inputs) in enumerate(prepared)
     ]
     logs = torch.stack(run_jobs(_log_evidence, jobs, scheduler, seed=seed, processes=torch.get_num_threads()))
     estimate = logs.logsumexp(1) - math.log(repeats)
@@ -66,14 +66,10 @@ def choose_order(
 
 def _log_evidence(job: tuple[WishartSV, Tensor, int, int, int, int]) -> Tensor:
     model, y, particles, repeats, pilot, seed = job
-    settings = Settings(
-        2, pilot // 3, pilot - pilot // 3, seed, "pgas", {"particles": 16, "block": 10}, threads=1
-    )
+    settings = Settings(2, pilot // 3, pilot - pilot // 3, seed, "pgas", {"particles": 16, "block": 10}, threads=1)
     draws = Sampler(model, y, None, settings).run()[0].flat()[0]
     learner = Learner(model, draws["M"], draws["Sigma"], len(y))
-    return torch.stack(
-        [particle_filter(learner, {}, y, particles=particles).log_likelihood for _ in range(repeats)]
-    )
+    return torch.stack([particle_filter(learner, {}, y, particles=particles).log_likelihood for _ in range(repeats)])
 
 
 class _Particle(NamedTuple):
@@ -89,11 +85,13 @@ class _Particle(NamedTuple):
 class _Drawn(VectorLaw):
     """A law that is known only by one draw of it, which is all that a bootstrap filter asks for."""
 
+    has_rsample = True
+
     def __init__(self, draw: Any, size: int, batch_shape: Sequence[int]) -> None:
         self.draw = draw
         super().__init__(size, batch_shape)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
         parts = [part.reshape(*self.batch_shape, -1).mT for part in self.draw(self.batch_shape)]
         return torch.cat(parts, -2).mT
 
@@ -132,17 +130,9 @@ class Learner(StateSpaceModel):
         def draw(_: torch.Size) -> _Particle:
             day, old = int(context.t), self._unpack(x)
             old = self._move(old, day) if day % _MOVE_EVERY == 0 else old
-            new = self.wishart.columns(
-                ColumnNormal(transformed(old.matrix, old.columns), old.factor).sample()
-            )
-            pairs = (
-                (old.before, old.columns, old.columns),
-                (old.cross, new, old.columns),
-                (old.after, new, new),
-            )
-            before, cross, after = (
-                total + (a[..., :, None] * b[..., None, :]).sum(-3) for total, a, b in pairs
-            )
+            new = self.wishart.columns(ColumnNormal(transformed(old.matrix, old.columns), old.factor).sample())
+            pairs = ((old.before, old.columns, old.columns), (old.cross, new, old.columns), (old.after, new, new))
+            before, cross, after = (total + (a[..., :, None] * b[..., None, :]).sum(-3) for total, a, b in pairs)
             return old._replace(columns=new, before=before, cross=cross, after=after)
 
         return _Drawn(draw, sum(self._sizes), x.shape[:-1])
@@ -157,21 +147,14 @@ class Learner(StateSpaceModel):
         """A Gibbs step under the target of the days before `day`, whose prior mixes the guide with the true one."""
         share, count = day / self.days, self.like.new_tensor(self.wishart.order * (day - 1))
         statistics = Statistics(count, particle.before, particle.cross, particle.after)
-        guide = (
-            self.matrix_guide.precision_matrix,
-            self.matrix_guide.precision_matrix @ self.matrix_guide.mean,
-        )
-        precision, linear = (
-            a.lerp(b, share) for a, b in zip(guide, self.wishart.matrix_prior(), strict=True)
-        )
+        guide = (self.matrix_guide.precision_matrix, self.matrix_guide.precision_matrix @ self.matrix_guide.mean)
+        precision, linear = (a.lerp(b, share) for a, b in zip(guide, self.wishart.matrix_prior(), strict=True))
         matrix = draw_matrix(precision, linear, statistics, particle.factor @ particle.factor.mT)
         start, end = self.covariance_guide, self.wishart.covariance_prior()
         covariance = draw_covariance(
             start.df.lerp(end.df, share), start.scale.lerp(end.scale, share), statistics, matrix
         )
-        return particle._replace(
-            matrix=matrix, factor=cholesky(covariance), penalty=self._penalty(matrix, covariance)
-        )
+        return particle._replace(matrix=matrix, factor=cholesky(covariance), penalty=self._penalty(matrix, covariance))
 
     def _penalty(self, matrix: Tensor, covariance: Tensor) -> Tensor:
         guide = self.matrix_guide.log_prob(matrix.flatten(-2)) + self.covariance_guide.log_prob(covariance)
@@ -180,7 +163,5 @@ class Learner(StateSpaceModel):
     def _unpack(self, x: Tensor) -> _Particle:
         columns, *matrices, penalty = x.split(self._sizes, -1)
         return _Particle(
-            self.wishart.columns(columns),
-            *(m.unflatten(-1, (self.size, self.size)) for m in matrices),
-            penalty,
+            self.wishart.columns(columns), *(m.unflatten(-1, (self.size, self.size)) for m in matrices), penalty
         )  # type: ignore[call-arg]

@@ -61,9 +61,7 @@ def study_particles(
     for proposal in proposals:
         if proposal not in PROPOSALS or (proposal == "twisted" and likelihood.sites is None):
             raise SettingsError(unknown_name("proposal for this model", proposal, PROPOSALS[:3]))
-    require_memory(
-        100 * max(counts) * likelihood.path.shape[-1], likelihood.path.device, "Take smaller counts."
-    )
+    require_memory(100 * max(counts) * likelihood.path.shape[-1], likelihood.path.device, "Take smaller counts.")
     cells = [(proposal, count) for proposal in proposals for count in sorted(set(counts))]
     jobs = [(likelihood, *cell, repeats, sweeps) for cell in cells]
     table = pd.DataFrame(run_jobs(_measure, jobs, scheduler, seed=seed, keep=keep, threads=1))
@@ -81,17 +79,9 @@ def _measure(job: tuple[Likelihood, str, int, int, int]) -> dict[str, Any]:
         short.filter(params, 1, count, proposal)
     began = time.perf_counter()
     logs = torch.cat(
-        [
-            likelihood.filter(params, min(chunk, repeats - done), count, proposal)
-            for done in range(0, repeats, chunk)
-        ]
+        [likelihood.filter(params, min(chunk, repeats - done), count, proposal) for done in range(0, repeats, chunk)]
     )
-    row = {
-        "proposal": proposal,
-        "particles": count,
-        "log_likelihood": float(logs.mean()),
-        "sd": float(logs.std()),
-    }
+    row = {"proposal": proposal, "particles": count, "log_likelihood": float(logs.mean()), "sd": float(logs.std())}
     cost = {"seconds": (time.perf_counter() - began) / repeats, "megabytes": memory.peak / 1e6}
     return row | _mixing(likelihood, params, proposal, count, sweeps) | cost
 
@@ -101,11 +91,7 @@ def _mixing(
 ) -> dict[str, float]:
     """Blank for proposals that conditional SMC does not take, and for counts whose history would not fit."""
     path, markov = likelihood.path, likelihood.model.memory == "step"
-    if (
-        not sweeps
-        or proposal not in ("bootstrap", "twisted")
-        or 8 * count * path.numel() > _MOST_SWEEP_STATES
-    ):
+    if not sweeps or proposal not in ("bootstrap", "twisted") or 8 * count * path.numel() > _MOST_SWEEP_STATES:
         return {"update_rate": math.nan, "inefficiency": math.nan}
     options: dict[str, Any] = {"block": 50 if markov else None, "ancestor_sampling": markov}
     sites, paths, rates = likelihood.sites if proposal == "twisted" else None, [], []
@@ -118,10 +104,7 @@ def _mixing(
     draws = torch.stack(paths).flatten(1).double()
     # Pooled over all days, since so few sweeps say little of any one; and read as an AR(1) chain.
     ratio = (
-        float(
-            draws.diff(dim=0).square().mean()
-            / (2 * (draws - draws.mean(0)).square().sum(0).mean() / (sweeps - 1))
-        )
+        float(draws.diff(dim=0).square().mean() / (2 * (draws - draws.mean(0)).square().sum(0).mean() / (sweeps - 1)))
         if sweeps > 1
         else math.nan
     )
@@ -164,8 +147,4 @@ def _recommend(table: pd.DataFrame) -> tuple[str, int, str]:
             else 10 * int(row["particles"])
         )
         why = f"extrapolated, since no count tried brings the log-likelihood's sd down to {_TARGET_SD}"
-    return (
-        row["proposal"],
-        count,
-        f"Recommended: {count} particles with the {row['proposal']} proposal, {why}.",
-    )
+    return (row["proposal"], count, f"Recommended: {count} particles with the {row['proposal']} proposal, {why}.")

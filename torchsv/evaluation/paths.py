@@ -74,11 +74,7 @@ def bands(run: Run, what: str, level: float, most: int | None = None) -> pd.Data
     rows, cols = pair_indices(len(assets))
 
     def series(moments: Moments) -> Tensor:
-        return (
-            moments[what][..., :most]
-            if what == "volatility"
-            else moments[what][..., rows[:most], cols[:most]]
-        )
+        return moments[what][..., :most] if what == "volatility" else moments[what][..., rows[:most], cols[:most]]
 
     chunks = [band(series(chunk), level) for chunk in kept_moments(run, what == "correlation")]
     parts = {part: torch.cat([chunk[part] for chunk in chunks]) for part in chunks[0]}
@@ -104,10 +100,7 @@ def _online(run: Run, matrices: bool) -> dict[str, Moments]:
         }
 
     def observe(step: Step) -> None:
-        both = (
-            average(step, step.filtered, step.context),
-            average(step, step.predicted, step.predicted_context),
-        )
+        both = (average(step, step.filtered, step.context), average(step, step.predicted, step.predicted_context))
         names[:] = [
             (kind, name, value.shape)
             for kind, moments in zip(KINDS[1:], both, strict=True)

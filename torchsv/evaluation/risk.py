@@ -21,9 +21,7 @@ def as_weights(weights: Mapping[str, float] | Sequence[float] | None, assets: li
         weights = [named.get(asset, 0.0) for asset in assets]
     values = torch.tensor(np.array(weights, dtype=float))
     if values.shape != (len(assets),) or not values.isfinite().all():
-        raise SettingsError(
-            f"The weights must be {len(assets)} numbers, one for each of {', '.join(assets)}."
-        )
+        raise SettingsError(f"The weights must be {len(assets)} numbers, one for each of {', '.join(assets)}.")
     return values
 
 

@@ -41,8 +41,8 @@ class Backtest:
 
     @property
     def description(self) -> str:
-        days = self.returns.index
-        return f"{len(days)} one-day forecasts of {self.returns.shape[1]} series, {day_text(days[0])} to {day_text(days[-1])}."
+        days, size = self.returns.index, self.returns.shape[1]
+        return f"{len(days)} one-day forecasts of {size} series, {day_text(days[0])} to {day_text(days[-1])}."
 
     def losses(self, loss: str = "log_score") -> pd.DataFrame:
         """By day and model, lower being better. That of "minimum_variance" is the portfolio's squared return."""
@@ -65,14 +65,9 @@ class Backtest:
             {k: np.nanmean((returns - f["mean"]) ** 2) ** 0.5 for k, f in self.forecasts.items()}
         )
         table["kld"] = pd.Series(
-            {
-                k: np.mean(list(map(losses.divergence, s.T, returns.T)))
-                for k, s in self.first_scenarios.items()
-            }
+            {k: np.mean(list(map(losses.divergence, s.T, returns.T))) for k, s in self.first_scenarios.items()}
         )
-        return pd.DataFrame(table | {loss: self.losses(loss).mean() for loss in LOSSES[1:-1]}).rename_axis(
-            "model"
-        )
+        return pd.DataFrame(table | {loss: self.losses(loss).mean() for loss in LOSSES[1:-1]}).rename_axis("model")
 
     def portfolios(self) -> pd.DataFrame:
         """Turnover is the mean over days of the summed absolute changes in the weights."""
@@ -85,9 +80,7 @@ class Backtest:
                     row["realized_variance"] = pd.Series(
                         np.einsum("ti,tij,tj->t", weights, self.realized, weights)
                     ).mean()
-                rows[name, kind] = row | {
-                    "turnover": pd.Series(np.abs(np.diff(weights, axis=0)).sum(1)).mean()
-                }
+                rows[name, kind] = row | {"turnover": pd.Series(np.abs(np.diff(weights, axis=0)).sum(1)).mean()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["model", "portfolio"])
 
     def coverage(self) -> pd.DataFrame:
@@ -117,9 +110,7 @@ class Backtest:
 
     def to_csv(self, folder: str | Path) -> None:
         """Write the four tables, and each day's losses."""
-        tables = {
-            name: getattr(self, name)() for name in ("scores", "portfolios", "coverage", "confidence_set")
-        }
+        tables = {name: getattr(self, name)() for name in ("scores", "portfolios", "coverage", "confidence_set")}
         tables["losses"] = pd.concat({loss: self.losses(loss) for loss in LOSSES}, names=["loss"])
         Path(folder).mkdir(parents=True, exist_ok=True)
         for name, table in tables.items():
@@ -140,14 +131,8 @@ class Backtest:
         if loss in ("mse", "mae"):
             return (np.abs(covariance - proxy) ** (2 if loss == "mse" else 1)).mean((1, 2))
         if loss == "qlike":
-            covariance, proxy = (
-                np.diagonal(m, axis1=1, axis2=2)[..., None, None] for m in (covariance, proxy)
-            )
-        return (
-            losses.qlike(covariance, proxy, centred=self.realized is not None)
-            .reshape(len(returns), -1)
-            .mean(1)
-        )
+            covariance, proxy = (np.diagonal(m, axis1=1, axis2=2)[..., None, None] for m in (covariance, proxy))
+        return losses.qlike(covariance, proxy, centred=self.realized is not None).reshape(len(returns), -1).mean(1)
 
     def _weights(self) -> dict[str, dict[str, np.ndarray]]:
         weights = {

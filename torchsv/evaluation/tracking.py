@@ -34,9 +34,7 @@ class Scenarios(NamedTuple):
         params, x, carry = to_device(list(posterior.flat(count)), model.device)
         rows = torch.arange(count, device=model.device) % len(x)
         return cls(
-            {name: value[rows] for name, value in params.items()},
-            x[rows],
-            None if carry is None else carry[rows],
+            {name: value[rows] for name, value in params.items()}, x[rows], None if carry is None else carry[rows]
         )
 
     def next_day(self, model: StateSpaceModel, context: Context) -> tuple[Tensor, Tensor, Context]:
@@ -45,11 +43,7 @@ class Scenarios(NamedTuple):
         with unvalidated():
             x = draw(as_vector(model.transition(spread, self.x, context)), self.x.shape[:1]).to(model.dtype)
             context = model.emission_context(context)
-            return (
-                x,
-                draw(as_vector(model.emission(spread, x, context)), x.shape[:1]).to(model.dtype),
-                context,
-            )
+            return (x, draw(as_vector(model.emission(spread, x, context)), x.shape[:1]).to(model.dtype), context)
 
 
 @dataclass(eq=False)
@@ -92,9 +86,7 @@ class Tracker:
         chosen = multinomial((self.log_weights[:, None] + log_weights).exp().flatten(), count)
         filters, particles = chosen // x.shape[1], chosen % x.shape[1]
         carry = None if carry is None else carry.expand(*x.shape[:2], -1)[filters, particles]
-        return Scenarios(
-            {name: value[filters] for name, value in self.params.items()}, x[filters, particles], carry
-        )
+        return Scenarios({name: value[filters] for name, value in self.params.items()}, x[filters, particles], carry)
 
     @torch.no_grad()
     def advance(self, day: Data, columns: int) -> float:
@@ -103,15 +95,13 @@ class Tracker:
         with unvalidated():
             proposal = choose_proposal(online_proposal(model, self.params), model, self.params, day)
             stepper = Stepper(model, self.params, shape, proposal)
-            step = stepper(
-                self.cloud if self.cloud.log_weights.shape == shape else stepper.adopt(self.cloud), day, 0
-            )
+            step = stepper(self.cloud if self.cloud.log_weights.shape == shape else stepper.adopt(self.cloud), day, 0)
             own = step.increment if columns == day.y.shape[-1] else _marginal_increment(step, columns)
         updated = self.log_weights + step.increment.nan_to_num(-math.inf, neginf=-math.inf)
         weights = weigh(updated)
         if weights.ess.isnan():
             raise DegenerateWeightsError(
-                f"No draw of the fit can produce day {day.first_day} (counting from 0)."
+                f"No draw of the fit can produce day {day.first_day} (counting from 0). Check its units, or fit again."
             )
         score = float((self.log_weights + own.nan_to_num(-math.inf, neginf=-math.inf)).logsumexp(0))
         self.log_weights, self.cloud = updated - weights.log_total, step.filtered
@@ -130,13 +120,8 @@ class Tracker:
 
     def _select(self, rows: Tensor) -> None:
         x, log_weights, carry = self.cloud
-        self.cloud = Cloud(
-            x[rows], log_weights[rows], None if carry is None else carry.expand(len(rows), -1, -1)[rows]
-        )
-        self.params, self.origins = (
-            {name: value[rows] for name, value in self.params.items()},
-            self.origins[rows],
-        )
+        self.cloud = Cloud(x[rows], log_weights[rows], None if carry is None else carry.expand(len(rows), -1, -1)[rows])
+        self.params, self.origins = ({name: value[rows] for name, value in self.params.items()}, self.origins[rows])
         self.log_weights = torch.full_like(self.log_weights, -math.log(len(rows)))
 
 

@@ -10,8 +10,10 @@ import pandas as pd
 import torch
 
 from torchsv.core.random import derive_seed, seeded
-from torchsv.data import Returns, align, align_realized, as_table
+from torchsv.data import Returns
 from torchsv.data.options import day_text
+from torchsv.data.realized import align_realized
+from torchsv.data.series import align, as_table
 from torchsv.errors import DataError
 from torchsv.evaluation.tracking import Tracker
 from torchsv.runs.inputs import Inputs, prepare_inputs
@@ -29,15 +31,11 @@ def carry_forward(run: Run, returns: Any, series: dict[str, Any], seed: int) -> 
     new = _new_rows(run.inputs.returns, table)
     if (series["covariates"] is None) != (run.inputs.covariates is None):
         raise DataError("An update needs covariates if, and only if, the fit had them.")
-    rows = {
-        name: None if values is None else _rows(name, values, table, new) for name, values in series.items()
-    }
+    rows = {name: None if values is None else _rows(name, values, table, new) for name, values in series.items()}
     table = table[new]
     if not isinstance(table.index, pd.DatetimeIndex):
         table.index = pd.RangeIndex(len(run.inputs.y), len(run.inputs.y) + len(table))
-    later = prepare_inputs(
-        run.model, table.rename_axis(run.inputs.returns.index.name), like=run.inputs, **rows
-    )
+    later = prepare_inputs(run.model, table.rename_axis(run.inputs.returns.index.name), like=run.inputs, **rows)
     inputs = run.inputs.followed_by(later)
 
     model = run.working_model()
@@ -101,13 +99,7 @@ def _new_rows(old: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
 
 def _rows(name: str, values: Any, table: pd.DataFrame, new: np.ndarray) -> Any:
     """A further series on the new days: matched by date where it has dates, and otherwise by position."""
-    if isinstance(getattr(values, "index", None), pd.DatetimeIndex) and isinstance(
-        table.index, pd.DatetimeIndex
-    ):
+    if isinstance(getattr(values, "index", None), pd.DatetimeIndex) and isinstance(table.index, pd.DatetimeIndex):
         return values
-    matched = (
-        align_realized(values, table)[0]
-        if name == "realized"
-        else align(values, table.index, name).to_numpy()
-    )
+    matched = align_realized(values, table)[0] if name == "realized" else align(values, table.index, name).to_numpy()
     return torch.from_numpy(matched[new])

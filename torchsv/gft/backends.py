@@ -41,14 +41,7 @@ def run(
 
 
 def pull_back(
-    system: System,
-    z: Tensor,
-    e: Tensor | None,
-    exponent: float,
-    method: str,
-    tol: float,
-    grad: Tensor,
-    grad_z: Tensor,
+    system: System, z: Tensor, e: Tensor | None, exponent: float, method: str, tol: float, grad: Tensor, grad_z: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Gradients in q, in the shift and in e. The last is empty when there is no e."""
     method = choose(method, system)
@@ -58,5 +51,5 @@ def pull_back(
     outer = grad if e is None else grad[:, :, None] * e[:, None, :]
     with torch.autocast("cuda" if z.is_cuda else "cpu", enabled=False):
         grad_q, multiplier = backend.pull_back(system, z, exponent, (outer + outer.mT) / 2, grad_z)
-        grad_e = z[:, :0] if e is None else (backend.exp(system, z, exponent) * grad[:, None, :]).sum(-1)
+        grad_e = z.new_empty(len(z), 0) if e is None else (backend.exp(system, z, exponent) * grad[:, None, :]).sum(-1)
     return grad_q, multiplier * system.within(z), grad_e

@@ -82,9 +82,7 @@ def power(system: System, exponent: float, tol: float) -> tuple[Tensor, Tensor, 
     return (matrix + matrix.mT) / 2, z, converged, torch.full_like(converged, STEPS, dtype=torch.int64)
 
 
-def pull_back(
-    system: System, z: Tensor, exponent: float, grad_matrix: Tensor, grad_z: Tensor
-) -> tuple[Tensor, Tensor]:
+def pull_back(system: System, z: Tensor, exponent: float, grad_matrix: Tensor, grad_z: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient in q and the multiplier of each equation. Refinement removes the quadrature's error."""
     logarithm, within = symmetric(system.q, z), system.within(z)
     _, jacobian = _linearise(system, z)

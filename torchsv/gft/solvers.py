@@ -108,9 +108,7 @@ def power(system: System, exponent: float, tol: float, method: str) -> tuple[Ten
     return matrix.to(system.q.dtype), z.to(system.q.dtype), converged, iterations
 
 
-def pull_back(
-    system: System, z: Tensor, exponent: float, grad_matrix: Tensor, grad_z: Tensor
-) -> tuple[Tensor, Tensor]:
+def pull_back(system: System, z: Tensor, exponent: float, grad_matrix: Tensor, grad_z: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient in q and the multiplier of each equation, by the implicit function theorem."""
     parts = []
     for chunk in spectral.chunks(len(z), system.p):

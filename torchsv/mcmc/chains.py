@@ -28,20 +28,12 @@ class Chains:
     """
 
     def __init__(
-        self,
-        kernel: Kernel,
-        *,
-        chains: int = 4,
-        warmup: int = 300,
-        seed: int = 0,
-        start: ChainState | None = None,
+        self, kernel: Kernel, *, chains: int = 4, warmup: int = 300, seed: int = 0, start: ChainState | None = None
     ) -> None:
         if chains < 1 or warmup < 0:
             raise SettingsError(f"Need chains >= 1 and warmup >= 0, not {chains} and {warmup}.")
         if kernel.data.batch_shape not in ((), (chains,)):
-            raise SettingsError(
-                f"{chains} chains cannot share a batch of {tuple(kernel.data.batch_shape)} data sets."
-            )
+            raise SettingsError(f"{chains} chains cannot share a batch of {tuple(kernel.data.batch_shape)} data sets.")
         self.kernel, self.chains, self.warmup, self.seed = kernel, chains, warmup, seed
         self.iteration = 0  # the number of finished iterations
         self._start = start
@@ -55,9 +47,7 @@ class Chains:
                 self._state = start
             else:
                 with seeded(derive_seed(self.seed, 0), model.device):
-                    self._state = initial_state(
-                        model, data, self.chains, None if start is None else start.params
-                    )
+                    self._state = initial_state(model, data, self.chains, None if start is None else start.params)
         return self._state
 
     def run(self, draws: int, observers: Iterable[Callable[[Sweep], Any]] = ()) -> ChainState:
@@ -76,12 +66,7 @@ class Chains:
     def state_dict(self) -> dict[str, Any]:
         """Take it from an observer or after `run`: an interrupted step leaves the kernel half-tuned."""
         params, path = self.state
-        return {
-            "iteration": self.iteration,
-            "params": params,
-            "path": path,
-            "kernel": self.kernel.state_dict(),
-        }
+        return {"iteration": self.iteration, "params": params, "path": path, "kernel": self.kernel.state_dict()}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.iteration, self._state = saved["iteration"], ChainState(dict(saved["params"]), saved["path"])

@@ -35,9 +35,7 @@ def make_kernel(model: StateSpaceModel, data: Data, sampler: str = "auto", **opt
         if isinstance(value, str) and option != "proposal" and (option, value) != ("block", "auto"):
             raise SettingsError(f"The sampler's option {option} takes a number, or true or false, not {value!r}.")
         if option not in known:
-            raise SettingsError(
-                f"The sampler {sampler} has no option {option!r}; it takes {', '.join(known)}."
-            )
+            raise SettingsError(f"The sampler {sampler} has no option {option!r}; it takes {', '.join(known)}.")
     return KERNELS[sampler](model, data, **options)
 
 
@@ -56,11 +54,7 @@ def _sizes(model: StateSpaceModel, data: Data) -> tuple[int, int]:
 
 
 def _hmc(
-    model: StateSpaceModel,
-    data: Data,
-    trajectory: float = 3.0,
-    target_acceptance: float = 0.8,
-    max_steps: int = 64,
+    model: StateSpaceModel, data: Data, trajectory: float = 3.0, target_acceptance: float = 0.8, max_steps: int = 64
 ) -> Hamiltonian:
     gaussian, size = _sizes(model, data)
     if gaussian < size:

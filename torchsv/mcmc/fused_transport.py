@@ -83,9 +83,7 @@ def forward(theta: Any, u: Any, x: Any, log_jacobian: Any, fixed: Any, scratch: 
 
 
 @kernel
-def backward(
-    theta: Any, u: Any, in_x: Any, in_log: Any, in_theta: Any, in_u: Any, fixed: Any, scratch: Any
-) -> None:
+def backward(theta: Any, u: Any, in_x: Any, in_log: Any, in_theta: Any, in_u: Any, fixed: Any, scratch: Any) -> None:
     days, rows = u.shape[1], fixed.shape[2]
     r, z, work, noise, few = _parts(scratch, days)
     for start in range(0, len(u), WIDTH):

@@ -48,20 +48,13 @@ class Hamiltonian(Kernel):
     ) -> None:
         super().__init__(model, data)
         self.space, self.sites = ParameterSpace(model, only), sites
-        self.moves_path, self.alone, self.trajectory, self.max_steps = (
-            moves_path,
-            alone,
-            trajectory,
-            max_steps,
-        )
+        self.moves_path, self.alone, self.trajectory, self.max_steps = (moves_path, alone, trajectory, max_steps)
         self.name = "hmc" if moves_path else "pgas"
         self.description = "HMC on path and parameters through a transport map"
         self._prefix = ""
         if not moves_path:
             self._prefix = "centred_" if sites is None else "interweaved_"
-            self.description = (
-                f"{'a centred' if sites is None else 'an interweaved'} Hamiltonian parameter step"
-            )
+            self.description = f"{'a centred' if sites is None else 'an interweaved'} Hamiltonian parameter step"
         self._step_size = StepSize(model.like.new_full((1,), 0.2), target_acceptance, largest=1.2)
         self._typical_step = 0.2  # on the host, so that counting steps needs no synchronisation
         self._root: Tensor | None = None
@@ -89,9 +82,7 @@ class Hamiltonian(Kernel):
         early = warmup is not None and not warmup.in_last_window
         steps = self.trajectory * (0.5 + length) / self._typical_step
         steps = max(1, min(round(steps), self.max_steps // 2 if early else self.max_steps))
-        end, log_ratio = self._integrate(
-            posterior, start, self._step_size.value * (1.1 - 0.2 * shrink), steps
-        )
+        end, log_ratio = self._integrate(posterior, start, self._step_size.value * (1.1 - 0.2 * shrink), steps)
         point = end.where(accept(log_ratio), start)
         acceptance = log_ratio.clamp_max(0).exp()
         info = {
@@ -105,9 +96,7 @@ class Hamiltonian(Kernel):
         self._point, self._restored = point if self.alone else None, False
         return posterior.state_at(point), {self._prefix + key: value for key, value in info.items()}
 
-    def _integrate(
-        self, posterior: Posterior, start: Point, size: Tensor, steps: int
-    ) -> tuple[Point, Tensor]:
+    def _integrate(self, posterior: Posterior, start: Point, size: Tensor, steps: int) -> tuple[Point, Tensor]:
         """Leapfrog in `theta`. The standard normal part of `u` is integrated exactly, as a rotation."""
         assert self._root is not None
         root, point, u = self._root, start, start.u

@@ -83,19 +83,13 @@ def _features(model: StateSpaceModel, state: ChainState, data: Data) -> dict[str
     for i, y in enumerate(data.y.unbind(-1)):
         features[f"y{i} size"] = y.square().nansum(-1)
     transitions, emissions = model.log_density_terms(*state, data)
-    features |= {
-        "initial": transitions[:, 0],
-        "transitions": transitions.sum(-1),
-        "emissions": emissions.sum(-1),
-    }
+    features |= {"initial": transitions[:, 0], "transitions": transitions.sum(-1), "emissions": emissions.sum(-1)}
     return features | {"worst transition": transitions.amin(-1), "worst emission": emissions.amin(-1)}
 
 
 def _scores(first: dict[str, Tensor], last: dict[str, Tensor]) -> dict[str, float]:
     names = list(first)
-    pooled = torch.cat(
-        [torch.stack(list(features.values()), -1) for features in (first, last)]
-    ).T.contiguous()
+    pooled = torch.cat([torch.stack(list(features.values()), -1) for features in (first, last)]).T.contiguous()
     if pooled.isnan().any():
         raise ModelError(f"{names[int(pooled.isnan().any(1).nonzero()[0])]} is NaN in some replicates.")
     ranks = torch.searchsorted(pooled.sort().values, pooled) / pooled.shape[1] - 0.5

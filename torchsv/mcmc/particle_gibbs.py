@@ -18,9 +18,7 @@ class PathUpdate(Kernel):
 
     name = "pgas"
 
-    def __init__(
-        self, model: StateSpaceModel, data: Data, sites: AdaptiveSites | None, **options: Any
-    ) -> None:
+    def __init__(self, model: StateSpaceModel, data: Data, sites: AdaptiveSites | None, **options: Any) -> None:
         super().__init__(model, data)
         self.sites, self.options = sites, options
         stretch = "the whole path" if options["block"] is None else f"blocks of {options['block']} days"

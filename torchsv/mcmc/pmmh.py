@@ -25,9 +25,7 @@ class ParticleMarginal(Kernel):
 
     name = "pmmh"
 
-    def __init__(
-        self, model: StateSpaceModel, data: Data, particles: int = 500, proposal: str = "bootstrap"
-    ) -> None:
+    def __init__(self, model: StateSpaceModel, data: Data, particles: int = 500, proposal: str = "bootstrap") -> None:
         super().__init__(model, data)
         self.space, self.options = ParameterSpace(model), {"particles": particles, "proposal": proposal}
         self.description = f"particle marginal Metropolis-Hastings with {particles} particles"
@@ -39,22 +37,16 @@ class ParticleMarginal(Kernel):
     @torch.no_grad()
     def step(self, state: ChainState, data: Data, warmup: Warmup | None = None) -> tuple[ChainState, Info]:
         if data is not self.data:
-            raise SettingsError(
-                "PMMH holds a likelihood estimate for its own data, and cannot move on others."
-            )
+            raise SettingsError("PMMH holds a likelihood estimate for its own data, and cannot move on others.")
         chains = len(state.path)
         with unvalidated():
             theta = self.space.unconstrain(state.params).expand(chains, -1)
             proposed = theta + self._scale * torch.randn_like(theta) @ self._root.T
             (params, log_prior), before = self.space.constrain(proposed), self.space.constrain(theta)[1]
-            result, path = filter_path(
-                self.model, params, data, batch_shape=(chains,), check=False, **self.options
-            )
+            result, path = filter_path(self.model, params, data, batch_shape=(chains,), check=False, **self.options)
             taken = accept(log_prior - before + result.log_likelihood - self._log_likelihood)
             theta = torch.where(taken[:, None], proposed, theta)
-            moved = ChainState(
-                self.space.constrain(theta)[0], torch.where(taken[:, None, None], path, state.path)
-            )
+            moved = ChainState(self.space.constrain(theta)[0], torch.where(taken[:, None, None], path, state.path))
         self._log_likelihood = torch.where(taken, result.log_likelihood, self._log_likelihood)
         rate = taken.to(theta.dtype)
         if warmup is not None:
@@ -68,9 +60,7 @@ class ParticleMarginal(Kernel):
         if warmup.ends_window and self.space.size:
             draws, size = torch.cat(self._window), self.space.size
             centred, last = draws - draws.mean(0), self._scale * self._root
-            covariance = (2.4**2 / size * centred.T @ centred + 10 * size * last @ last.T) / (
-                len(draws) + 10 * size
-            )
+            covariance = (2.4**2 / size * centred.T @ centred + 10 * size * last @ last.T) / (len(draws) + 10 * size)
             self._root, self._scale, self._window = torch.linalg.cholesky(covariance), 1.0, []
 
     def state_dict(self) -> dict[str, Any]:

@@ -34,20 +34,9 @@ class Posterior:
     """The density of `(theta, u)`. What they do not cover stays as it is in `state`."""
 
     def __init__(
-        self,
-        model: StateSpaceModel,
-        space: ParameterSpace,
-        transport: Transport | None,
-        data: Data,
-        state: ChainState,
+        self, model: StateSpaceModel, space: ParameterSpace, transport: Transport | None, data: Data, state: ChainState
     ) -> None:
-        self._model, self._space, self._transport, self._data, self._state = (
-            model,
-            space,
-            transport,
-            data,
-            state,
-        )
+        self._model, self._space, self._transport, self._data, self._state = (model, space, transport, data, state)
 
     def current(self) -> Point:
         """The point at which `state` stands."""
@@ -69,9 +58,7 @@ class Posterior:
                 path = x if whole else torch.cat([x.mT, path.mT[:, x.shape[-1] :]], -2).mT
             log_density = log_density + self._model.log_density(params, path, self._data)
             gradients = torch.autograd.grad(log_density.sum(), (theta, u), materialize_grads=True)
-        return Point(
-            theta.detach(), u.detach(), log_density.detach(), gradients[0], gradients[1], path.detach()
-        )
+        return Point(theta.detach(), u.detach(), log_density.detach(), gradients[0], gradients[1], path.detach())
 
     def state_at(self, point: Point) -> ChainState:
         with unvalidated():

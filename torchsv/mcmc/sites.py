@@ -26,9 +26,7 @@ class AdaptiveSites:
                 params, path = self._space.constrain(self._space.unconstrain(params).mean(0))[0], path[0]
             iterations = self._final_iterations if warmup is None or warmup.ends_last_window else 8
             iterations = max(iterations, 24) if self._sites is None else iterations
-            self._sites = approximate(
-                self._model, params, self._data, self._sites, path=path, iterations=iterations
-            )
+            self._sites = approximate(self._model, params, self._data, self._sites, path=path, iterations=iterations)
             self._fitted_at = -1 if warmup is None else warmup.iteration
         return self._sites
 

@@ -50,9 +50,7 @@ def smc2(
     """
     space = ParameterSpace(model)
     if draws <= 2 * space.size or moves < 1 or not space.size:
-        raise SettingsError(
-            "SMC2 needs a free parameter, more than two draws for each, and at least one move."
-        )
+        raise SettingsError("SMC2 needs a free parameter, more than two draws for each, and at least one move.")
     with unvalidated():
         theta = space.unconstrain(model.sample_prior((draws,)))
         log_likelihood, log_weights, log_evidence = theta.new_zeros(draws), theta.new_zeros(draws), model.like
@@ -82,9 +80,7 @@ def _move(model: StateSpaceModel, space: ParameterSpace, data: Data, population:
     law = torch.distributions.MultivariateNormal(theta.mean(0), covariance)
     proposed = law.sample((len(theta),))
     params, log_prior = space.constrain(proposed)
-    result = particle_filter(
-        model, params, data, particles=population.cloud.log_weights.shape[-1], check=False
-    )
+    result = particle_filter(model, params, data, particles=population.cloud.log_weights.shape[-1], check=False)
     new = log_prior + result.log_likelihood - law.log_prob(proposed)
     old = space.constrain(theta)[1] + population.log_likelihood - law.log_prob(theta)
     return Population(proposed, result.log_likelihood, result.state).where(accept(new - old), population)

@@ -36,9 +36,7 @@ def _inside(model: StateSpaceModel, space: ParameterSpace, params: Params) -> Te
 
 
 @torch.no_grad()
-def initial_state(
-    model: StateSpaceModel, data: Data, chains: int, params: Params | None = None
-) -> ChainState:
+def initial_state(model: StateSpaceModel, data: Data, chains: int, params: Params | None = None) -> ChainState:
     """A path for each chain, drawn near its posterior at `params`, which default to the central ones."""
     given = central_params(model, data) if params is None else model.as_params(params)
     declared = model.declared_parameters()
@@ -58,9 +56,7 @@ def initial_state(
         drawn = draw_path(model, spread, data, approximate(model, pooled, data, iterations=24), (chains,))
         path[..., : drawn.shape[-1]] = drawn
     elif not isinstance(model, Guessing):
-        path = conditional_smc(model, spread, data, path, particles=100, block=None, ancestor_sampling=False)[
-            0
-        ]
+        path = conditional_smc(model, spread, data, path, particles=100, block=None, ancestor_sampling=False)[0]
     if not model.log_density(spread, path, data).isfinite().all():
         raise ModelError(
             "The model's density is not finite at the starting point. Check the data's units against the "

@@ -37,9 +37,7 @@ class Transport:
         series = autoregression_of(self.model, params)
         if len(u) not in self._lanes:
             measured = () if series.measurement_precision is None else measurements_of(self.model, self.data)
-            rows = torch.stack([part.mT.expand_as(u) for part in (*self.sites[:3], *measured)], -1).flatten(
-                0, 1
-            )
+            rows = torch.stack([part.mT.expand_as(u) for part in (*self.sites[:3], *measured)], -1).flatten(0, 1)
             groups = pad(rows, (0, 0, 0, 0, 0, -len(rows) % _WIDTH)).unflatten(0, (-1, _WIDTH)).movedim(1, -1)
             self._lanes[len(u)] = _aligned(*groups.shape)
             self._lanes[len(u)][...] = groups.numpy()
@@ -78,11 +76,7 @@ class _Compiled(torch.autograd.Function):
         given, in_log = _rows(in_x), _rows(in_log_jacobian[:, None]).repeat(size, 0)
         in_theta, in_u = map(np.empty_like, ctx.inputs)
         _run(backward, ctx.fixed, *ctx.inputs, given, in_log, in_theta, in_u)
-        return (
-            None,
-            torch.from_numpy(in_theta.reshape(chains, size, -1)),
-            torch.from_numpy(in_u.reshape(in_x.shape)),
-        )
+        return (None, torch.from_numpy(in_theta.reshape(chains, size, -1)), torch.from_numpy(in_u.reshape(in_x.shape)))
 
 
 def _rows(tensor: Tensor) -> np.ndarray:
@@ -90,9 +84,7 @@ def _rows(tensor: Tensor) -> np.ndarray:
 
 
 def _aligned(*shape: int) -> np.ndarray:
-    return torch.empty(
-        shape, dtype=torch.float64, device="cpu"
-    ).numpy()  # torch aligns to 64 bytes; NumPy does not
+    return torch.empty(shape, dtype=torch.float64, device="cpu").numpy()  # torch aligns to 64 bytes; NumPy does not
 
 
 def _run(kernel: Any, fixed: np.ndarray, *rows: np.ndarray) -> None:

@@ -62,8 +62,7 @@ def join(*groups: Autoregression) -> Autoregression:
     fields: list[Tensor | None] = []
     for column in zip(*groups, strict=True):
         filled = [
-            torch.zeros_like(g.mean) if f is None else f.expand_as(g.mean)
-            for f, g in zip(column, groups, strict=True)
+            torch.zeros_like(g.mean) if f is None else f.expand_as(g.mean) for f, g in zip(column, groups, strict=True)
         ]
         fields.append(None if all(field is None for field in column) else side_by_side(*filled))
     return Autoregression._make(fields)

@@ -42,9 +42,7 @@ def update_ar1(
         """Sum over days, and over series too for a parameter that they share."""
         return terms.sum(1, keepdim=True).expand_as(first).sum_to_size(like.shape)
 
-    def move(
-        index: int, value: Tensor, proposal: Distribution, log_likelihood: Callable[[Tensor], Tensor]
-    ) -> Tensor:
+    def move(index: int, value: Tensor, proposal: Distribution, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
         parameter = declared[index]
         prior = parameter.prior
 
@@ -60,9 +58,7 @@ def update_ar1(
     precision = (1 - phi.square()) / sigma2 + (length - 1) * (1 - phi).square() / noise
     steps = (after - phi * before - sigma2.sqrt() * push).sum(1, keepdim=True)
     linear = (1 - phi.square()) * first / sigma2 + (1 - phi) * steps / noise
-    mu = move(
-        0, mu, _normal(linear, precision, declared[0].prior), lambda m: m * (linear - precision * m / 2)
-    )
+    mu = move(0, mu, _normal(linear, precision, declared[0].prior), lambda m: m * (linear - precision * m / 2))
 
     # phi: a regression of each day on the one before; the first state's density is not Gaussian in it.
     start, before, after = (first - mu).square(), before - mu, after - mu
@@ -89,10 +85,7 @@ def update_ar1(
     sigma2 = move(2, sigma2, proposal, lambda s: cross * s.rsqrt() - count / 2 * s.log() - squares / (2 * s))
 
     moved = zip(declared, (mu, phi, sigma2), strict=True)
-    return {
-        **params,
-        **{parameter.name: value.reshape(chains, *parameter.shape) for parameter, value in moved},
-    }
+    return {**params, **{parameter.name: value.reshape(chains, *parameter.shape) for parameter, value in moved}}
 
 
 def _normal(linear: Tensor, precision: Tensor, prior: Distribution) -> Normal:

@@ -141,13 +141,8 @@ class VechWishart(VectorLaw):
 
     def log_prob(self, value: Tensor) -> Tensor:
         matrix = unvech(value)
-        trace, log_dets = (
-            (self.rate * matrix).sum((-2, -1)),
-            (log_det(cholesky(m)) for m in (self.rate, matrix)),
-        )
-        return wishart_log_density(self.df, self.size, trace, *log_dets).nan_to_num(
-            -torch.inf, neginf=-torch.inf
-        )
+        trace, log_dets = ((self.rate * matrix).sum((-2, -1)), (log_det(cholesky(m)) for m in (self.rate, matrix)))
+        return wishart_log_density(self.df, self.size, trace, *log_dets).nan_to_num(-torch.inf, neginf=-torch.inf)
 
     def marginal_log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         """A matrix is seen whole or not at all."""
@@ -156,9 +151,7 @@ class VechWishart(VectorLaw):
         return torch.where(whole[..., 0], self.log_prob(filled), 0)
 
 
-def wishart_log_density(
-    df: Tensor, size: int, trace: Tensor, log_det_rate: Tensor, log_det_value: Tensor
-) -> Tensor:
+def wishart_log_density(df: Tensor, size: int, trace: Tensor, log_det_rate: Tensor, log_det_value: Tensor) -> Tensor:
     constant = df * size / 2 * math.log(2) + log_multigamma(df / 2, size)
     return (df * log_det_rate + (df - size - 1) * log_det_value - trace) / 2 - constant
 
@@ -171,15 +164,11 @@ def patch(
     On the CPU only those rows are computed. Elsewhere all are, since finding them would make the host wait.
     """
     if not rows.is_cpu:
-        return [
-            torch.where(rows[..., None], new, old) for new, old in zip(compute(*inputs), values, strict=True)
-        ]
+        return [torch.where(rows[..., None], new, old) for new, old in zip(compute(*inputs), values, strict=True)]
     if not rows.any():
         return list(values)
     batch = broadcast_shape((1,), rows.shape, *(tensor.shape[:-1] for tensor in (*values, *inputs)))
     where = rows.expand(batch).nonzero(as_tuple=True)
     computed = compute(*(tensor.expand(*batch, -1)[where] for tensor in inputs))
-    patched = [
-        old.expand(*batch, -1).index_put(where, new) for new, old in zip(computed, values, strict=True)
-    ]
+    patched = [old.expand(*batch, -1).index_put(where, new) for new, old in zip(computed, values, strict=True)]
     return patched if any(t.ndim > 1 for t in (*values, *inputs)) or rows.ndim else [t[0] for t in patched]

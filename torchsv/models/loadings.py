@@ -14,9 +14,7 @@ def declare_loadings(
     model: StateSpaceModel, name: str, rows: Sequence[str], factors: Sequence[str], *, triangular: bool = True
 ) -> None:
     labels = [f"{row},{factor}" for row in rows for factor in factors]
-    model.declare(
-        name, prior("normal", mean=0.0, variance=1.0), shape=(len(rows), len(factors)), labels=labels
-    )
+    model.declare(name, prior("normal", mean=0.0, variance=1.0), shape=(len(rows), len(factors)), labels=labels)
     if triangular:
         top = range(len(factors))
         model.fix({f"{name}[{rows[i]},{factors[k]}]": float(i == k) for i in top for k in top if k >= i})
@@ -46,12 +44,7 @@ def principal_loadings(series: Tensor, factors: int) -> tuple[Tensor, Tensor, Te
     paths = (filled / scale) @ gain.T
     residuals = series - (paths @ loadings.T) * scale
     # The paths absorb part of the noise, which would leave the residuals too small.
-    residuals = (
-        residuals
-        * scale
-        * noise.sqrt()
-        / residuals.flatten(0, -2).square().nanmean(0).sqrt().clamp_min(1e-30)
-    )
+    residuals = residuals * scale * noise.sqrt() / residuals.flatten(0, -2).square().nanmean(0).sqrt().clamp_min(1e-30)
     units = pivots * scale[:factors]
     return unit_lower(loadings * scale[:, None] / units), paths * units, residuals
 

@@ -85,9 +85,7 @@ class ParticleFilter(nn.Module):
         if lengths is not None:
             lengths = torch.as_tensor(lengths, device=y.device)
             if lengths.shape != y.shape[:-2] or (lengths < 0).any() or (lengths > y.shape[-2]).any():
-                raise DataError(
-                    f"lengths must hold 0 to {y.shape[-2]} days for each series of {tuple(y.shape)}."
-                )
+                raise DataError(f"lengths must hold 0 to {y.shape[-2]} days for each series of {tuple(y.shape)}.")
             padding = (torch.arange(y.shape[-2], device=y.device) >= lengths[..., None])[..., None]
             y, covariates = (
                 y.masked_fill(padding, torch.nan),
@@ -133,15 +131,8 @@ class StreamingFilter:
         proposal: str | Proposal = "bootstrap",
     ) -> None:
         if proposal == "twisted":
-            raise SettingsError(
-                "The twisted proposal reads the days ahead, which a streaming filter does not have."
-            )
-        self.model, self.params, self.particles, self.proposal = (
-            model,
-            model.as_params(params),
-            particles,
-            proposal,
-        )
+            raise SettingsError("The twisted proposal reads the days ahead, which a streaming filter does not have.")
+        self.model, self.params, self.particles, self.proposal = (model, model.as_params(params), particles, proposal)
         self.cloud: Cloud | None = None
         self.log_likelihood, self.days = model.like.clone(), 0
         self._previous: Tensor | None = None
@@ -152,9 +143,7 @@ class StreamingFilter:
         rows = [
             None
             if v is None
-            else torch.atleast_1d(torch.as_tensor(v, dtype=self.model.dtype, device=self.model.device))[
-                ..., None, :
-            ]
+            else torch.atleast_1d(torch.as_tensor(v, dtype=self.model.dtype, device=self.model.device))[..., None, :]
             for v in (y, covariates)
         ]
         day = Data(*rows, first_day=self.days, before=self._previous)

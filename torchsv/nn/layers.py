@@ -68,7 +68,7 @@ class GFTTransform(Transform):
         return gft.inverse(x, check=False)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return gft.forward(y)
+        return gft.forward(y, check=False)  # a diverging sampler needs NaN, not an error
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         """That of the matrix exponential, less that of its diagonal in the diagonal of `A = log R`.
@@ -82,9 +82,7 @@ class GFTTransform(Transform):
         rows, cols = gft.pair_indices(values.shape[-1], device=x.device)
         half = ((values[..., rows] - values[..., cols]) / 2).abs().clamp_min(1e-6)
         whole = (values.shape[-1] + 1) / 2 * values.sum(-1) + (half.sinh() / half).log().sum(-1)
-        nodes, weights = (
-            x.new_tensor(part)[:, None, None] for part in np.polynomial.legendre.leggauss(_NODES)
-        )
+        nodes, weights = (x.new_tensor(part)[:, None, None] for part in np.polynomial.legendre.leggauss(_NODES))
         powers = torch.linalg.matrix_exp(logarithm[..., None, :, :] * (nodes + 1) / 2)
         diagonal = (weights / 2 * powers * powers.flip(-3)).sum(-3)
         return torch.where(finite, whole - torch.linalg.slogdet(diagonal)[1], torch.nan)

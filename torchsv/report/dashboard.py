@@ -47,9 +47,7 @@ class Dashboard(EventFiles):
                 columns = list(self._record.columns(trace.params, 1).items())[:_MOST_PARAMETERS]
                 values = {_tag(name): column for name, column in columns}
                 values |= {f"sampler/{name}": column for name, column in trace.info.items()}
-                for chain, row in zip(
-                    trace.chains, torch.stack(list(values.values()), 1).tolist(), strict=True
-                ):
+                for chain, row in zip(trace.chains, torch.stack(list(values.values()), 1).tolist(), strict=True):
                     self.scalars(f"chain-{chain}", trace.iteration, dict(zip(values, row, strict=True)))
 
     def _overview(self, progress: Round, columns: dict[str, torch.Tensor]) -> None:
@@ -58,18 +56,14 @@ class Dashboard(EventFiles):
         values = []
         if columns:
             draws = torch.stack(list(columns.values()), -1)
-            worst = {
-                "convergence/largest_r_hat": r_hat(draws).max(),
-                "convergence/smallest_ess": ess_bulk(draws).min(),
-            }
+            worst = {"convergence/largest_r_hat": r_hat(draws).max(), "convergence/smallest_ess": ess_bulk(draws).min()}
             self.scalars("all", progress.iteration, {k: v for k, v in worst.items() if np.isfinite(v)})
         for name, column in list(columns.items())[:_MOST_PARAMETERS]:
             counts, edges = np.histogram(column.double().numpy(), 30)
             limits = {"min": edges[0], "max": edges[-1], "num": column.numel()}
             values.append(
                 Summary.Value(
-                    tag=f"posterior_{_tag(name)}",
-                    histo=HistogramProto(bucket_limit=edges[1:], bucket=counts, **limits),
+                    tag=f"posterior_{_tag(name)}", histo=HistogramProto(bucket_limit=edges[1:], bucket=counts, **limits)
                 )
             )
         moments, assets = progress.moments(), self._inputs.assets

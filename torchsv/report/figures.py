@@ -18,8 +18,7 @@ def panels(titles: Sequence[str], columns: int, height: float) -> tuple[Figure, 
     columns = max(1, min(columns, len(titles)))
     rows = -(-len(titles) // columns)
     figure = Figure(
-        figsize=(WIDTH if columns > 1 or height > 2.5 else WIDTH / 2, 0.3 + rows * height),
-        layout="constrained",
+        figsize=(WIDTH if columns > 1 or height > 2.5 else WIDTH / 2, 0.3 + rows * height), layout="constrained"
     )
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]
     for axis, title in zip(axes, titles, strict=True):
@@ -40,11 +39,7 @@ def date_axis(axis: Any, index: pd.Index) -> None:
 def lines(table: pd.DataFrame, title: str) -> Figure:
     figure, (axis,) = panels([title], 1, 3.4)
     drawn = axis.plot(table.index, table.to_numpy(), linewidth=0.9)
-    plain(
-        axis.legend(
-            drawn, list(table.columns), fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
-        )
-    )
+    plain(axis.legend(drawn, list(table.columns), fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)))
     date_axis(axis, table.index)
     return figure
 

@@ -53,9 +53,7 @@ def fit_page(run: Run, out: Path) -> Path:
     if parameters:
         wanted.append(("traces", "Traces", f"One colour for each chain. They should overlap.{slowest}"))
         wanted.append(("autocorrelation", "Autocorrelation", f"Of the draws, by lag.{slowest}"))
-        wanted.append(
-            ("priors", "Prior and posterior", f"Where the two look alike, the data say little.{slowest}")
-        )
+        wanted.append(("priors", "Prior and posterior", f"Where the two look alike, the data say little.{slowest}"))
     wanted.append(
         (
             "residuals",
@@ -69,11 +67,7 @@ def fit_page(run: Run, out: Path) -> Path:
             sections.append(Section(title, note, figure=plots.plot(run, name)))
         except (ModelError, NotImplementedError) as error:
             sections.append(Section(title, f"Not shown. {error}"))
-    notes = [
-        *text.facts(run),
-        *run.inputs.notices,
-        *(f"Warning: {warning}" for warning in run.inputs.warnings),
-    ]
+    notes = [*text.facts(run), *run.inputs.notices, *(f"Warning: {warning}" for warning in run.inputs.warnings)]
     return _write(out, f"Fit of {run.record.name}", sections, notes, text.verdict(run), run.warnings)
 
 
@@ -82,31 +76,20 @@ def comparison_page(table: pd.DataFrame, out: str | Path) -> Path:
     figure, (axis,) = panels(
         ["Log Bayes factor against the best model, with two standard errors"], 1, 2.6 + 0.1 * len(table)
     )
-    axis.errorbar(
-        table["log_bayes_factor"], range(len(table)), xerr=2 * table["log_bayes_factor_se"], fmt="o"
-    )
+    axis.errorbar(table["log_bayes_factor"], range(len(table)), xerr=2 * table["log_bayes_factor_se"], fmt="o")
     axis.set_yticks(range(len(table)), list(table.index))
     axis.invert_yaxis()
     plain(axis)
     doubts = [f"{name}: {warning}" for name, warning in table["warning"].items() if warning]
     note = "A higher marginal likelihood is better, and so is a lower DIC. Standard errors (se) are Monte Carlo errors."
-    sections = [
-        Section("Models", note, table.drop(columns="warning")),
-        Section("Bayes factors", figure=figure),
-    ]
-    return _write(
-        Path(out), "Model comparison", sections, [], f"{table.index[0]} has the highest evidence.", doubts
-    )
+    sections = [Section("Models", note, table.drop(columns="warning")), Section("Bayes factors", figure=figure)]
+    return _write(Path(out), "Model comparison", sections, [], f"{table.index[0]} has the highest evidence.", doubts)
 
 
 def backtest_page(result: Backtest, out: str | Path) -> Path:
     """The page of what `evaluation.backtest` returns."""
     sections = [
-        Section(
-            "Forecasts",
-            "The log score is a sum, and higher is better. The others are losses.",
-            result.scores(),
-        ),
+        Section("Forecasts", "The log score is a sum, and higher is better. The others are losses.", result.scores()),
         Section("Portfolios", "Variance is the mean squared daily return.", result.portfolios()),
         Section(
             "Value at risk",
@@ -119,26 +102,18 @@ def backtest_page(result: Backtest, out: str | Path) -> Path:
     if scores.shape[1]:
         gains = scores.sub(scores.iloc[:, 0], axis=0).fillna(0).cumsum()
         sections.append(
-            Section(
-                "Over time", figure=lines(gains, f"Cumulative log score over that of {scores.columns[0]}")
-            )
+            Section("Over time", figure=lines(gains, f"Cumulative log score over that of {scores.columns[0]}"))
         )
     squares = result.losses("minimum_variance").fillna(0).cumsum()
     sections.append(
-        Section(
-            "Portfolio risk",
-            figure=lines(squares, "Cumulative squared return of the minimum-variance portfolio"),
-        )
+        Section("Portfolio risk", figure=lines(squares, "Cumulative squared return of the minimum-variance portfolio"))
     )
     return _write(Path(out), "Backtest", sections, [], result.description, result.warnings)
 
 
 def particles_page(study: ParticleStudy, out: str | Path) -> Path:
     """The page of what `evaluation.study_particles` returns."""
-    sections = [
-        Section("Particle counts", table=study.table),
-        Section("Curves", figure=particle_curves(study)),
-    ]
+    sections = [Section("Particle counts", table=study.table), Section("Curves", figure=particle_curves(study))]
     return _write(Path(out), "Particle study", sections, [], study.advice, [])
 
 
@@ -170,7 +145,5 @@ def _write(
         shown.append({"title": section.title, "note": section.note, "table": table, "image": image})
     template = Environment(loader=PackageLoader("torchsv.report"), autoescape=True).get_template("page.html")
     with replacing(out) as file:
-        file.write(
-            template.render(title=title, sections=shown, notes=notes, verdict=verdict, doubts=doubts).encode()
-        )
+        file.write(template.render(title=title, sections=shown, notes=notes, verdict=verdict, doubts=doubts).encode())
     return out

@@ -49,19 +49,13 @@ def _heatmap(run: Run) -> Figure:
     side = min(9.0, 3 + 0.3 * len(names))
     figure = Figure(figsize=(side + 1, side), layout="constrained")
     axis = figure.add_subplot()
-    figure.colorbar(axis.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.8)
+    figure.colorbar(axis.imshow(matrix.numpy(), cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.8)
     shown = range(0, len(names), -(-len(names) // 50))
     axis.set_xticks(shown, [names[i] for i in shown], rotation=90, fontsize=8)
     axis.set_yticks(shown, [names[i] for i in shown], fontsize=8)
     for (row, column), value in np.ndenumerate(matrix.numpy()) if len(names) <= 10 else ():
         axis.text(
-            column,
-            row,
-            f"{value:.2f}",
-            ha="center",
-            va="center",
-            fontsize=8,
-            color="w" if abs(value) > 0.6 else "k",
+            column, row, f"{value:.2f}", ha="center", va="center", fontsize=8, color="w" if abs(value) > 0.6 else "k"
         )
     plain(axis)
     return figure
@@ -72,16 +66,14 @@ def _slowest(run: Run) -> dict[str, Tensor]:
     chosen = set(run.summary()["ess_bulk"].fillna(0).nsmallest(MOST_PARAMETERS).index)
     if not chosen:
         raise SettingsError("Every parameter is fixed, so there are no draws to plot.")
-    return {
-        name: draws for name, draws in run.record.columns(run.posterior.params, 2).items() if name in chosen
-    }
+    return {name: draws for name, draws in run.record.columns(run.posterior.params, 2).items() if name in chosen}
 
 
 def _traces(run: Run) -> Figure:
     columns = _slowest(run)
     figure, axes = panels(list(columns), 3, 1.6)
     for axis, draws in zip(axes, columns.values(), strict=True):
-        axis.plot(draws.T, linewidth=0.4, alpha=0.8)
+        axis.plot(draws.T.numpy(), linewidth=0.4, alpha=0.8)
     return figure
 
 
@@ -90,9 +82,7 @@ def _autocorrelation(run: Run) -> Figure:
     figure, axes = panels(list(columns), 4, 1.4)
     for axis, draws in zip(axes, columns.values(), strict=True):
         centred, length = draws - draws.mean(), draws.shape[1]
-        lagged = [
-            float((centred[:, lag:] * centred[:, : length - lag]).sum()) for lag in range(min(_LAGS, length))
-        ]
+        lagged = [float((centred[:, lag:] * centred[:, : length - lag]).sum()) for lag in range(min(_LAGS, length))]
         axis.vlines(range(len(lagged)), 0, np.array(lagged) / max(lagged[0], 1e-300))
         axis.set_ylim(-0.3, 1)
     return figure

@@ -9,13 +9,7 @@ from torchsv.runs.run import Run
 from torchsv.runs.summary import sampler_figures
 
 _MOST_ROWS = 120
-_FORMATS = {
-    "ess_bulk": "{:.0f}",
-    "r_hat": "{:.3f}",
-    "inefficiency": "{:.1f}",
-    "geweke": "{:.1f}",
-    "mcse": "{:.2g}",
-}
+_FORMATS = {"ess_bulk": "{:.0f}", "r_hat": "{:.3f}", "inefficiency": "{:.1f}", "geweke": "{:.1f}", "mcse": "{:.2g}"}
 
 
 def verdict(run: Run) -> str:
@@ -24,13 +18,15 @@ def verdict(run: Run) -> str:
     summary = run.summary()
     if summary.empty:
         return "Every parameter is fixed."
-    return f"Converged: the largest R-hat is {summary['r_hat'].max():.3f}, and the smallest ESS {summary['ess_bulk'].min():.0f}."
+    r_hat, ess = summary["r_hat"].max(), summary["ess_bulk"].min()
+    return f"Converged: the largest R-hat is {r_hat:.4f}, and the smallest ESS {ess:.0f}."
 
 
 def facts(run: Run) -> list[str]:
     posterior, days, figures = run.posterior, run.inputs.returns.index, sampler_figures(run.posterior)
     lines = [
-        f"{run.record.name} on {len(run.inputs.assets)} series and {len(days)} days, {day_text(days[0])} to {day_text(days[-1])}.",
+        f"{run.record.name} on {len(run.inputs.assets)} series and {len(days)} days, "
+        f"{day_text(days[0])} to {day_text(days[-1])}.",
         f"{count(posterior.chains, 'chain')} of {posterior.draws} draws by {posterior.description}, "
         f"in {posterior.warmup_seconds + posterior.sampling_seconds:.0f} seconds.",
     ]
@@ -39,13 +35,9 @@ def facts(run: Run) -> list[str]:
     if "divergent" in figures:
         lines.append(f"Divergent trajectories: {figures['divergent']}.")
     if posterior.log_evidence is not None:
-        lines.append(
-            f"Log evidence by population: {', '.join(f'{value:.2f}' for value in posterior.log_evidence)}."
-        )
+        lines.append(f"Log evidence by population: {', '.join(f'{value:.2f}' for value in posterior.log_evidence)}.")
     if run.carried is not None:
-        lines.append(
-            f"The draws are those of the first {run.fitted_days} days; later ones were added by filtering."
-        )
+        lines.append(f"The draws are those of the first {run.fitted_days} days; later ones were added by filtering.")
     return lines
 
 
@@ -58,9 +50,7 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
         general = "{:.2f}" if 100 <= abs(value) < 1e9 else "{:.4g}"
         return "" if pd.isna(value) else _FORMATS.get(str(column), general).format(value)
 
-    return pd.DataFrame(
-        {name: [cell(v, name) for v in table[name].tolist()] for name in table}, index=table.index
-    )
+    return pd.DataFrame({name: [cell(v, name) for v in table[name].tolist()] for name in table}, index=table.index)
 
 
 def fit_text(run: Run) -> str:
@@ -70,6 +60,4 @@ def fit_text(run: Run) -> str:
 
 def fit_html(run: Run) -> str:
     lines = "".join(f"<p>{escape(line)}</p>" for line in (*run.warnings, *facts(run)))
-    return (
-        f"<p><b>{escape(verdict(run))}</b></p>{lines}{formatted(run.summary()).to_html(max_rows=_MOST_ROWS)}"
-    )
+    return f"<p><b>{escape(verdict(run))}</b></p>{lines}{formatted(run.summary()).to_html(max_rows=_MOST_ROWS)}"

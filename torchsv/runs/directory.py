@@ -27,15 +27,7 @@ from torchsv.runs.storage import LOCK, load_json, load_tensors, reading, replaci
 from torchsv.runs.summary import sampler_figures
 
 FORMAT_VERSION = 1
-_OWN_FILES = (
-    "posterior.pt",
-    "checkpoint.pt",
-    "summary.csv",
-    "returns.csv",
-    "inputs.pt",
-    "model.pt",
-    "report.html",
-)
+_OWN_FILES = ("posterior.pt", "checkpoint.pt", "summary.csv", "returns.csv", "inputs.pt", "model.pt", "report.html")
 
 
 def claim(folder: Path, *, overwrite: bool) -> None:
@@ -45,9 +37,7 @@ def claim(folder: Path, *, overwrite: bool) -> None:
     if not (folder / "run.json").exists():
         raise RunError(f"{folder} is not empty, and is not a run. Choose another folder.")
     if not overwrite:
-        raise RunError(
-            f"{folder} already holds a run. Choose another folder, resume it, or pass --overwrite."
-        )
+        raise RunError(f"{folder} already holds a run. Choose another folder, resume it, or pass --overwrite.")
     for name in _OWN_FILES:
         (folder / name).unlink(missing_ok=True)
     shutil.rmtree(folder / "tensorboard", ignore_errors=True)
@@ -71,8 +61,7 @@ def write_results(folder: Path, run: Run) -> None:
     save_tensors(folder / "posterior.pt", {"posterior": vars(posterior), "carried": run.carried})
     _write_table(folder / "summary.csv", run.summary())
     results = {
-        name: getattr(posterior, name)
-        for name in ("sampler", "description", "warmup_seconds", "sampling_seconds")
+        name: getattr(posterior, name) for name in ("sampler", "description", "warmup_seconds", "sampling_seconds")
     }
     results |= sampler_figures(posterior) | {"converged": run.converged, "warnings": run.warnings}
     write_manifest(folder, run.record, run.settings, {"status": "finished", **results})
@@ -151,9 +140,7 @@ def read_run(folder: Path, model: StateSpaceModel | None) -> dict[str, Any]:
 
 def _restore(model: StateSpaceModel, priors: dict[str, Any], state: dict[str, Any]) -> None:
     if set(priors) != set(model.declared):
-        raise ModelError(
-            f"The run has the parameters {list(priors)}, and this model has {list(model.declared)}."
-        )
+        raise ModelError(f"The run has the parameters {list(priors)}, and this model has {list(model.declared)}.")
     model.set_priors({name: spec for name, spec in priors.items() if spec is not None})
     try:
         model.load_state_dict(state)

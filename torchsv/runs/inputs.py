@@ -13,7 +13,9 @@ from torch import Tensor
 from torchsv.core.data import Data
 from torchsv.core.model import StateSpaceModel
 from torchsv.core.returns import ReturnsModel
-from torchsv.data import BiasCorrection, align, align_realized
+from torchsv.data.bias import BiasCorrection
+from torchsv.data.realized import align_realized
+from torchsv.data.series import align
 from torchsv.errors import SettingsError
 
 
@@ -55,9 +57,7 @@ class Inputs:
     def followed_by(self, later: Inputs) -> Inputs:
         """These days and then `later`, whose notices and last prices take over."""
         names = [name for name in ("y", "covariates", "realized", "index") if getattr(self, name) is not None]
-        joined: dict[str, Any] = {
-            name: torch.cat([getattr(self, name), getattr(later, name)]) for name in names
-        }
+        joined: dict[str, Any] = {name: torch.cat([getattr(self, name), getattr(later, name)]) for name in names}
         return replace(later, returns=pd.concat([self.returns, later.returns]), units=self.units, **joined)
 
 
@@ -92,18 +92,14 @@ def prepare_inputs(
         if isinstance(model, ReturnsModel) and model.bias_correction:
             correction = like.correction if like else _estimate_correction(corrected, returns)
             assert correction is not None
-            corrected = BiasCorrection(**{name: part.numpy() for name, part in correction.items()}).apply(
-                corrected
-            )
+            corrected = BiasCorrection(**{name: part.numpy() for name, part in correction.items()}).apply(corrected)
     if index is not None:
         index = _tensor(align(index, returns.index, "index returns", allow_missing=True))
     if covariates is not None:
         covariates = _tensor(align(covariates, returns.index, "covariates"))
     if isinstance(model, ReturnsModel):
         y = model.observations(y, None if corrected is None else _tensor(corrected), index)
-    return Inputs(
-        returns, means, y, covariates, realized, index, correction, notices=notices, warnings=warnings
-    )
+    return Inputs(returns, means, y, covariates, realized, index, correction, notices=notices, warnings=warnings)
 
 
 def _estimate_correction(realized: np.ndarray, returns: pd.DataFrame) -> dict[str, Tensor]:
@@ -119,13 +115,9 @@ def _check_wanted(model: StateSpaceModel, given: dict[str, Any]) -> None:
     for name, series in given.items():
         what = {"realized": "realized covariances", "index": "index returns"}[name]
         if series is None and name in takes:
-            raise SettingsError(
-                f"{model_name(model)} needs {what}: give --{name} FILE, or {name}= in Python."
-            )
+            raise SettingsError(f"{model_name(model)} needs {what}: give --{name} FILE, or {name}= in Python.")
         if series is not None and name not in takes:
-            raise SettingsError(
-                f"{model_name(model)} does not use {what}. `torchsv models` lists those that do."
-            )
+            raise SettingsError(f"{model_name(model)} does not use {what}. `torchsv models` lists those that do.")
 
 
 def _tensor(values: Any) -> Tensor:

@@ -73,9 +73,7 @@ class Workers:
         if scheduler is None and processes > 1:
             from loky import get_reusable_executor  # it neither forks nor runs the user's script again
 
-            self._pool = get_reusable_executor(
-                processes, timeout=60, initializer=_serve, initargs=(os.getpid(),)
-            )
+            self._pool = get_reusable_executor(processes, timeout=60, initializer=_serve, initargs=(os.getpid(),))
 
     def __enter__(self) -> Self:
         return self
@@ -121,7 +119,7 @@ class Workers:
             packed = _pack(function, job, derive_seed(seed, position), threads)
             pending[self._client.submit(_run_on_worker, packed, pure=False)] = position
         try:
-            for future in distributed.as_completed(list(pending)):
+            for future in distributed.as_completed(list(pending), loop=self._client.loop):
                 yield pending.pop(future), pickle.loads(future.result())
         except (distributed.KilledWorker, futures.CancelledError) as error:
             raise RunError(f"The cluster could not finish a job: {error}") from error
@@ -195,7 +193,5 @@ def _rank_on_host() -> int:
     from distributed.comm import get_address_host
 
     address = get_worker().address
-    neighbours = [
-        other for other in get_client().nthreads() if get_address_host(other) == get_address_host(address)
-    ]
+    neighbours = [other for other in get_client().nthreads() if get_address_host(other) == get_address_host(address)]
     return sorted(neighbours).index(address)

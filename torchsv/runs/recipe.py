@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsv.core.model import StateSpaceModel
 from torchsv.core.returns import ReturnsModel
-from torchsv.data import as_table
+from torchsv.data.series import as_table
 from torchsv.errors import DataError, SettingsError
 from torchsv.models.registry import build, presets
 from torchsv.runs.inputs import Inputs, prepare_inputs
@@ -32,9 +32,7 @@ class Recipe:
     fix: Mapping[str, Any] = field(default_factory=dict)
     demean: bool | None = None
 
-    def prepare(
-        self, returns: pd.DataFrame, *, strict: bool = True, **series: Any
-    ) -> tuple[StateSpaceModel, Inputs]:
+    def prepare(self, returns: pd.DataFrame, *, strict: bool = True, **series: Any) -> tuple[StateSpaceModel, Inputs]:
         """A new model, and its data. `series` are `realized`, `index` and `covariates`."""
         model = self.build(list(returns.columns), series.get("index"))
         inputs = prepare_inputs(model, returns, demean=self.demean, **series)
@@ -51,9 +49,7 @@ class Recipe:
         if self.options:
             raise SettingsError("Options go with a model's name. A model object is already built.")
         if isinstance(self.model, ReturnsModel) and len(self.model.assets) != len(assets):
-            raise DataError(
-                f"The model is for {len(self.model.assets)} assets, and the data have {len(assets)}."
-            )
+            raise DataError(f"The model is for {len(self.model.assets)} assets, and the data have {len(assets)}.")
         if (
             isinstance(self.model, ReturnsModel)
             and self.model.assets != assets

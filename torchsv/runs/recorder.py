@@ -43,9 +43,7 @@ class _Table:
         self._length += 1
 
     def columns(self) -> dict[str, Tensor]:
-        return {
-            name: column[:, : self._length].to("cpu", copy=True) for name, column in self._columns.items()
-        }
+        return {name: column[:, : self._length].to("cpu", copy=True) for name, column in self._columns.items()}
 
 
 class Recorder:

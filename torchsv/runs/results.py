@@ -41,9 +41,7 @@ class ResultStore:
                 with reading(path):
                     content = load_tensors(path)
                     if content["job"] != expected:
-                        raise RunError(
-                            f"{self._folder} holds the results of other data or settings. Use a new folder."
-                        )
+                        raise RunError(f"{self._folder} holds the results of other data or settings. Use a new folder.")
                     result = decode(content["result"])
                 yield position, result
 
@@ -78,9 +76,7 @@ def encode(value: Any) -> Any:
         return items if isinstance(value, list) else ("tuple", items)
     if isinstance(value, Mapping):
         return "dict", [(encode(key), encode(item)) for key, item in value.items()]
-    raise SettingsError(
-        f"A {type(value).__name__} cannot be kept on disk. Use tensors, tables and plain values."
-    )
+    raise SettingsError(f"A {type(value).__name__} cannot be kept on disk. Use tensors, tables and plain values.")
 
 
 def decode(value: Any) -> Any:
@@ -118,9 +114,7 @@ def _content(value: Any) -> bytes:
     if isinstance(value, pd.Index):
         return _content(value.to_series())
     if isinstance(value, Mapping | set | frozenset):
-        return "".join(
-            sorted(map(fingerprint, value.items() if isinstance(value, Mapping) else value))
-        ).encode()
+        return "".join(sorted(map(fingerprint, value.items() if isinstance(value, Mapping) else value))).encode()
     if isinstance(value, list | tuple):
         return f"[{','.join(map(fingerprint, value))}]".encode()
     if isinstance(value, partial):

@@ -15,8 +15,9 @@ from torch import Tensor
 from torchsv.core.check import check_model
 from torchsv.core.data import Data
 from torchsv.core.model import StateSpaceModel
-from torchsv.mcmc import Chains, ChainState, make_kernel
-from torchsv.mcmc.chains import Sweep
+from torchsv.mcmc import make_kernel
+from torchsv.mcmc.chains import Chains, Sweep
+from torchsv.mcmc.kernel import ChainState
 from torchsv.mcmc.start import central_params
 from torchsv.runs.jobs import Workers
 from torchsv.runs.memory import require_memory
@@ -57,19 +58,12 @@ class Round(NamedTuple):
         """The parameters `(C, D, *shape)` that every chain has drawn since warm-up."""
         count = min(job["recorder"]["draws"] for job in self.saved)
         tables = [job["recorder"]["tables"]["params"] for job in self.saved]
-        return (
-            {name: torch.cat([table[name][:, :count] for table in tables]) for name in tables[0]}
-            if count
-            else {}
-        )
+        return {name: torch.cat([table[name][:, :count] for table in tables]) for name in tables[0]} if count else {}
 
     def moments(self) -> dict[str, Tensor]:
         """The first job's running means of the paths."""
         recorder = self.saved[0]["recorder"]
-        return {
-            name: total / (recorder["draws"] * len(recorder["final"]))
-            for name, total in recorder["sums"].items()
-        }
+        return {name: total / (recorder["draws"] * len(recorder["final"])) for name, total in recorder["sums"].items()}
 
 
 @dataclass(frozen=True)
@@ -88,7 +82,9 @@ class Sampler:
         settings, data = self.settings, Data(self.y, self.covariates)
         size = check_model(self.model, central_params(self.model, data), data)
         kernel = make_kernel(self.model, data, settings.sampler, **settings.options)
-        particles = settings.options.get("particles", 500 if kernel.name == "pmmh" else 32) if kernel.name != "hmc" else 0
+        particles = (
+            settings.options.get("particles", 500 if kernel.name == "pmmh" else 32) if kernel.name != "hmc" else 0
+        )
         elements = sum(len(p.names) for p in self.model.declared_parameters().values())
         each = len(data) * (size + self.y.shape[-1]) * 40 + len(data) * (size + 1) * particles
         needed = 8 * settings.chains * (each + 4 * settings.draws * (size + elements))
@@ -143,12 +139,7 @@ def is_large(model: StateSpaceModel, data: Data, chains: int) -> bool:
 
 def placed(model: StateSpaceModel, settings: Settings) -> StateSpaceModel:
     """A copy of the model on the run's device, whose own weights stay as they are."""
-    return (
-        copy.deepcopy(model)
-        .to(usable_device(settings.device), settings.torch_dtype)
-        .requires_grad_(False)
-        .eval()
-    )
+    return copy.deepcopy(model).to(usable_device(settings.device), settings.torch_dtype).requires_grad_(False).eval()
 
 
 class _TimeIsUp(Exception):
@@ -166,17 +157,10 @@ def _advance(task: tuple[Sampler, int, Saved, float]) -> tuple[Saved, list[Trace
     if sampler.start is not None:
         params, path = sampler.start
         start = ChainState(
-            model.as_params({k: v[list(numbers)] for k, v in params.items()}),
-            path[list(numbers)].to(model.like),
+            model.as_params({k: v[list(numbers)] for k, v in params.items()}), path[list(numbers)].to(model.like)
         )
-    chains = Chains(
-        kernel, chains=len(numbers), warmup=settings.warmup, seed=settings.job_seed(job), start=start
-    )
-    recorder, spent, traces = (
-        Recorder(model, data, settings.chains),
-        list(saved.get("seconds", (0.0, 0.0))),
-        [],
-    )
+    chains = Chains(kernel, chains=len(numbers), warmup=settings.warmup, seed=settings.job_seed(job), start=start)
+    recorder, spent, traces = (Recorder(model, data, settings.chains), list(saved.get("seconds", (0.0, 0.0))), [])
     if saved:
         chains.load_state_dict(saved["chains"])
         recorder.load_state_dict(saved["recorder"])
@@ -189,9 +173,7 @@ def _advance(task: tuple[Sampler, int, Saved, float]) -> tuple[Saved, list[Trace
         if not sweep.warmup:
             recorder.record(sweep.state, sweep.info)
         if seconds < float("inf"):
-            traces.append(
-                Trace(sweep.iteration, numbers, *to_device([sweep.state.params, sweep.info], "cpu"))
-            )
+            traces.append(Trace(sweep.iteration, numbers, *to_device([sweep.state.params, sweep.info], "cpu")))
         before, last = last, time.perf_counter()
         spent[not sweep.warmup] += last - before
         if last - began > seconds:

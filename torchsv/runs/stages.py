@@ -17,9 +17,7 @@ def run_first_stage(model: StateSpaceModel, recipe: Recipe, inputs: Inputs, sett
     if not isinstance(model, Staged):
         return
     first, y = model.first_stage(inputs.y)
-    short = replace(
-        settings, draws=min(settings.draws, _MOST_DRAWS), warmup=_MOST_DRAWS, sampler="auto", options={}
-    )
+    short = replace(settings, draws=min(settings.draws, _MOST_DRAWS), warmup=_MOST_DRAWS, sampler="auto", options={})
     posterior = Sampler(recipe.configure(first, y, strict=False), y, inputs.covariates, short).run()[0]
     means = {name: value.double().mean((0, 1)) for name, value in posterior.params.items()}
     model.adopt_first_stage(inputs.y, means, posterior.paths.double().mean((0, 1)))

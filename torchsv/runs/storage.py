@@ -49,9 +49,7 @@ def reading(path: Path) -> Iterator[None]:
     except PermissionError as error:
         raise RunError(f"Could not read {path}: {error.strerror}.") from error
     except Exception as error:  # parsers fail in ways of their own
-        raise RunError(
-            f"{path} is damaged, or was not written by torchsv ({type(error).__name__})."
-        ) from error
+        raise RunError(f"{path} is damaged, or was not written by torchsv ({type(error).__name__}).") from error
 
 
 def save_tensors(path: Path, content: Any) -> None:

@@ -25,24 +25,15 @@ def summarise(columns: Mapping[str, Tensor]) -> pd.DataFrame:
     draws = torch.stack(list(columns.values()), -1).double()
     pooled = draws.flatten(0, 1)
     low, high = np.quantile(pooled.numpy(), [0.025, 0.975], axis=0)
-    table = {
-        "mean": pooled.mean(0),
-        "sd": pooled.std(0, correction=int(len(pooled) > 1)),
-        "q2.5": low,
-        "q97.5": high,
-    }
-    return pd.DataFrame(
-        table | {name: getattr(diagnostics, name)(draws) for name in _DIAGNOSTICS}, index=index
-    )
+    table = {"mean": pooled.mean(0), "sd": pooled.std(0, correction=int(len(pooled) > 1)), "q2.5": low, "q97.5": high}
+    return pd.DataFrame(table | {name: getattr(diagnostics, name)(draws) for name in _DIAGNOSTICS}, index=index)
 
 
 def sampler_figures(posterior: Posterior) -> dict[str, float]:
     """What the kernel reported after warm-up: counts are summed over chains and draws, and rates averaged."""
     figures: dict[str, float] = {}
     for name, values in posterior.info.items():
-        counted = next(
-            (count for count in ("gradient_evaluations", "divergent") if name.endswith(count)), None
-        )
+        counted = next((count for count in ("gradient_evaluations", "divergent") if name.endswith(count)), None)
         if counted:
             figures[counted] = figures.get(counted, 0) + int(values.sum())
         else:
@@ -54,13 +45,11 @@ def doubts(summary: pd.DataFrame, posterior: Posterior) -> list[str]:
     found, figures = [], sampler_figures(posterior)
     r_hat, ess, count = summary["r_hat"], summary["ess_bulk"], len(summary)
     if r_hat.isna().any():
-        found.append(
-            f"Convergence cannot be judged: {r_hat.isna().idxmax()} has too few draws, or never moved."
-        )
+        found.append(f"Convergence cannot be judged: {r_hat.isna().idxmax()} has too few draws, or never moved.")
     if (apart := r_hat >= LARGEST_R_HAT).any():
         found.append(
             f"The chains disagree on {apart.sum()} of {count} parameters, most on {r_hat.idxmax()} "
-            f"(R-hat {r_hat.max():.3f}, where under {LARGEST_R_HAT} is wanted). Take more draws."
+            f"(R-hat {r_hat.max():.4f}, where under {LARGEST_R_HAT} is wanted). Take more draws."
         )
     if (few := ess < ESS_PER_CHAIN * posterior.chains).any():
         found.append(

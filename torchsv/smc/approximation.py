@@ -55,9 +55,7 @@ class GaussianPath(NamedTuple):
         c = x - self.mean
         steps = c[..., 1:, :] - self.persistence * c[..., :-1, :] - self.drift[..., :-1, :]
         pull = torch.cat([c[..., :1, :] / self.stationary_variance, steps / self.variance], -2)
-        return (
-            self.linear - self.precision * c - pull + self.persistence * pad(pull[..., 1:, :], (0, 0, 0, 1))
-        )
+        return self.linear - self.precision * c - pull + self.persistence * pad(pull[..., 1:, :], (0, 0, 0, 1))
 
     def solve(self, force: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The covariance matrix times `force`, and its square root times `noise`."""
@@ -137,9 +135,7 @@ def gaussian_path(model: StateSpaceModel, params: Params, data: Data, sites: Sit
     return GaussianPath(ar.mean, ar.persistence, ar.variance - leverage.square(), stationary, *daily)
 
 
-def draw_path(
-    model: StateSpaceModel, params: Params, data: Data, sites: Sites, batch: tuple[int, ...]
-) -> Tensor:
+def draw_path(model: StateSpaceModel, params: Params, data: Data, sites: Sites, batch: tuple[int, ...]) -> Tensor:
     """Draws `(*batch, T, k)` from the approximation."""
     chain = gaussian_path(model, params, data, sites)
     noise = standard_normal((*batch, *sites.centre.shape[-2:]), sites.centre)
@@ -218,9 +214,7 @@ def _rough_path(model: StateSpaceModel, params: Params, data: Data, ar: Autoregr
 
 def _shocks(model: StateSpaceModel, params: Params, path: Tensor, data: Data) -> Tensor:
     if not isinstance(model, Leveraged):
-        raise ModelError(
-            "A model with leverage in its autoregression must define shocks(params, path, data)."
-        )
+        raise ModelError("A model with leverage in its autoregression must define shocks(params, path, data).")
     return model.shocks(params, path, data)
 
 

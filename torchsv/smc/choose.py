@@ -40,10 +40,7 @@ def online_proposal(model: StateSpaceModel, params: Params) -> str:
 
 
 def _is_measured(model: StateSpaceModel, params: Params) -> bool:
-    return (
-        isinstance(model, GaussianLatents)
-        and autoregression_of(model, params).measurement_precision is not None
-    )
+    return isinstance(model, GaussianLatents) and autoregression_of(model, params).measurement_precision is not None
 
 
 @torch.no_grad()

@@ -228,9 +228,7 @@ def _broadcast_path(model: StateSpaceModel, params: Params, data: Data, path: Te
     try:
         return path.to(model.like).expand(*torch.broadcast_shapes(*shapes), -1, -1)
     except RuntimeError as error:
-        raise SettingsError(
-            "Batch shapes disagree: path {}, parameters {}, data {}.".format(*shapes)
-        ) from error
+        raise SettingsError("Batch shapes disagree: path {}, parameters {}, data {}.".format(*shapes)) from error
 
 
 def _mask(coordinates: Sequence[int] | slice, path: Tensor) -> Tensor | None:
@@ -238,6 +236,4 @@ def _mask(coordinates: Sequence[int] | slice, path: Tensor) -> Tensor | None:
     chosen = set(every[coordinates] if isinstance(coordinates, slice) else map(int, coordinates))
     if not chosen or not chosen <= set(every):
         raise SettingsError(f"coordinates must name some of 0 to {len(every) - 1}, not {coordinates}.")
-    return (
-        None if len(chosen) == len(every) else torch.tensor([i in chosen for i in every], device=path.device)
-    )
+    return None if len(chosen) == len(every) else torch.tensor([i in chosen for i in every], device=path.device)

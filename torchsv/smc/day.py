@@ -48,11 +48,7 @@ class Day:
         """The model's distribution of the day's state: `transition`, or at first `initial`."""
         if self._prior is None:
             x, context, model = self.x, self.context, self.model
-            law = (
-                model.initial(self.params, context)
-                if x is None
-                else model.transition(self.params, x, context)
-            )
+            law = model.initial(self.params, context) if x is None else model.transition(self.params, x, context)
             self._prior = as_vector(law)
         return self._prior
 

@@ -113,9 +113,7 @@ def prepare(
         shapes["start"] = start.particles.shape[:-2]
         if start.particles.shape[-2:] != (*start.log_weights.shape[-1:], size):
             got = f"{tuple(start.particles.shape)} and {tuple(start.log_weights.shape)}"
-            raise SettingsError(
-                f"start needs particles (..., N, {size}) and log weights (..., N), not {got}."
-            )
+            raise SettingsError(f"start needs particles (..., N, {size}) and log weights (..., N), not {got}.")
     try:
         batch = torch.broadcast_shapes(*shapes.values())
     except RuntimeError as error:

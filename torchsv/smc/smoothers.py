@@ -41,9 +41,7 @@ def backward_sample(
     values, data = model.as_params(params), model.as_data(y, covariates)
     clouds: list[Cloud] = []
     with seeded(seed, model.device), unvalidated():
-        particle_filter(
-            model, values, data, observers=[lambda step: clouds.append(step.filtered)], **filter_options
-        )
+        particle_filter(model, values, data, observers=[lambda step: clouds.append(step.filtered)], **filter_options)
         spread = model.broadcast(values, 1)
         last = clouds.pop()
         states = [_rows(last.particles, multinomial(last.log_weights.exp(), paths))]

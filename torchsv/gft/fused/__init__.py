@@ -13,9 +13,7 @@ _UNROLLED = 10  # up to this p, each size has a kernel of its own
 _GRADIENT_SLACK = 100  # a gradient's relative error may be this many times the solver's tolerance
 
 
-def run(
-    system: System, e: Tensor | None, exponent: float, tol: float
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def run(system: System, e: Tensor | None, exponent: float, tol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     from torchsv.gft.fused import kernel
 
     count, p = len(system.q), system.p
@@ -56,12 +54,7 @@ def pull_back(
 def _inputs(system: System, e: Tensor | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """What is absent has no columns, so that one compiled signature serves all cases."""
     shift, vectors = (np.empty((len(system.q), 0)) if x is None else _array(x) for x in (system.shift, e))
-    return (
-        _array(system.q),
-        shift,
-        vectors,
-        np.ones(system.p) if system.sizes is None else _array(system.sizes),
-    )
+    return (_array(system.q), shift, vectors, np.ones(system.p) if system.sizes is None else _array(system.sizes))
 
 
 def _size(p: int) -> Any:

@@ -20,12 +20,7 @@ def multiply(out: Any, a: Any, b: Any, add: bool, size: Any) -> None:
             for k in range(p):
                 upper, lower = a[top * p + k], a[bottom * p + k]
                 first, second = b[left * p + k], b[right * p + k]
-                tl, tr, bl, br = (
-                    tl + upper * first,
-                    tr + upper * second,
-                    bl + lower * first,
-                    br + lower * second,
-                )
+                tl, tr, bl, br = (tl + upper * first, tr + upper * second, bl + lower * first, br + lower * second)
             if left < top:
                 out[top * p + right] = out[right * p + top] = tr
             out[top * p + left] = out[left * p + top] = tl

@@ -96,9 +96,7 @@ def aligned(_typing: Any, array: Any) -> Any:
     """A pointer to vectors in a float64 array, which needs `WIDTH` numbers to spare and must be kept alive."""
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        address = builder.ptrtoint(
-            context.make_array(array)(context, builder, values[0]).data, ir.IntType(64)
-        )
+        address = builder.ptrtoint(context.make_array(array)(context, builder, values[0]).data, ir.IntType(64))
         rounded = builder.and_(builder.add(address, address.type(8 * WIDTH - 1)), address.type(-8 * WIDTH))
         return builder.inttoptr(rounded, _DOUBLES.as_pointer())
 

@@ -40,9 +40,7 @@ class FactorGFT(ReturnsModel):
         H.declare(self, self.factors)
         Q.declare(self, pair_labels(self.factors))
         declare_loadings(self, "loadings", self.assets, self.factors)
-        self.fix(
-            {f"loadings[{self.assets[i]},{self.factors[k]}]": 0.0 for i in range(factors) for k in range(i)}
-        )
+        self.fix({f"loadings[{self.assets[i]},{self.factors[k]}]": 0.0 for i in range(factors) for k in range(i)})
         self.declare("sigma2_e", self.named_priors("default", None)["sigma2_e"], labels=self.assets)
 
     def named_priors(self, name: str, y: Tensor | None) -> Mapping[str, PriorSpec]:
@@ -63,9 +61,7 @@ class FactorGFT(ReturnsModel):
     def emission(self, params: Params, x: Tensor, context: Context) -> FactorNormal:
         h, q = self._split(x)
         root = (h / 2).exp()[..., None] * gft.root(q)
-        return FactorNormal(
-            params["loadings"], x.new_zeros(len(self.factors)), root, params["sigma2_e"].log()
-        )
+        return FactorNormal(params["loadings"], x.new_zeros(len(self.factors)), root, params["sigma2_e"].log())
 
     def variances(self, params: Params, x: Tensor, context: Context) -> Tensor:
         return self.emission(params, x, context).variance

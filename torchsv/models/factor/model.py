@@ -31,8 +31,8 @@ class FactorSV(ReturnsModel):
     """`y = beta f + exp(h/2) N(0, I)`, and observed indices `x = alpha f + N(0, diag(sigma2_nu))`.
 
     The factors follow `f[t] = gamma + psi (f[t-1] - gamma) + exp(h_f[t]/2) e[t]`, with leverage `rho` on `e`.
-    They are integrated out, so the state is `h` and `h_f`, and the carry is their Kalman filter. A row holds the
-    returns, the indices and then the inverse of the realized covariance.
+    They are integrated out, so the state is `h` and a shifted `h_f`, and the carry is their Kalman filter. A row
+    holds the returns, the indices and then the inverse of the realized covariance.
     """
 
     demean = False
@@ -51,9 +51,7 @@ class FactorSV(ReturnsModel):
         super().__init__(assets)
         self.indices = asset_names(indices, "x") if indices else []
         if self.indices and factors not in (None, len(self.indices)):
-            raise SettingsError(
-                f"Each factor needs one index, but there are {factors} and {len(self.indices)}."
-            )
+            raise SettingsError(f"Each factor needs one index, but there are {factors} and {len(self.indices)}.")
         count = len(self.indices) or (1 if factors is None else factors)
         self.factors = factor_names(count, len(self.indices) or len(self.assets) - 1)
         self.leverage, self.realized, self.bias_correction = leverage, realized, realized and bias_correction
@@ -83,9 +81,11 @@ class FactorSV(ReturnsModel):
             return ar1.step(self.autoregression(params), x)
         belief = Belief.unpack(context.carry, len(self.factors))
         factors = MultivariateNormal(
-            belief.next_mean, scale_tril=cholesky(belief.next_covariance), validate_args=False
+            belief.next_mean + _log_size(params["beta"]),
+            scale_tril=cholesky(belief.next_covariance),
+            validate_args=False,
         )
-        return Concatenated(ar1.step(H(params), self._split(x)[0]), factors)
+        return Concatenated(ar1.step(H(params), self._split(params, x)[0]), factors)
 
     def emission(self, params: Params, x: Tensor, context: Context) -> Distribution:
         law = self._series_law(params, x, context)
@@ -97,15 +97,11 @@ class FactorSV(ReturnsModel):
     def initial_carry(self, params: Params, context: Context) -> Tensor:
         return Belief.before_data(len(self.factors), self.like).pack()
 
-    def observations(
-        self, returns: Tensor, realized: Tensor | None = None, index: Tensor | None = None
-    ) -> Tensor:
+    def observations(self, returns: Tensor, realized: Tensor | None = None, index: Tensor | None = None) -> Tensor:
         if self.realized and realized is None:
             raise DataError("This model needs realized covariances (realized=, or --realized FILE).")
         if len(self.indices) != (0 if index is None else index.shape[-1]):
-            raise DataError(
-                f"This model was built for {len(self.indices)} indices (index=, or --index FILE)."
-            )
+            raise DataError(f"This model was built for {len(self.indices)} indices (index=, or --index FILE).")
         measured = readings.encode(realized) if self.realized and realized is not None else None
         return torch.cat([part for part in (returns, index, measured) if part is not None], -1)
 
@@ -144,11 +140,9 @@ class FactorSV(ReturnsModel):
     def log_density(self, params: Params, path: Tensor, data: Data) -> Tensor:
         """Given all volatilities, the factors of all days are one Gaussian with a block-tridiagonal precision."""
         spread = self.broadcast(params, 1)
-        (h, factor_h), psi, gamma = self._split(path), spread["psi"], spread["gamma"]
+        (h, factor_h), psi, gamma = self._split(spread, path), spread["psi"], spread["gamma"]
         values = self._series(data.y)
-        seen = evidence(
-            *self._measurement(spread, h), values.nan_to_num(), None if data.complete else ~values.isnan()
-        )
+        seen = evidence(*self._measurement(spread, h), values.nan_to_num(), None if data.complete else ~values.isnan())
 
         log_variance = factor_h
         drift = gamma - psi * gamma * (torch.arange(len(data), device=path.device) > 0)[:, None]
@@ -173,18 +167,19 @@ class FactorSV(ReturnsModel):
     # What algorithms may exploit.
 
     def autoregression(self, params: Params) -> Autoregression:
-        return ar1.join(H(params), F(params))
+        factors = F(params)
+        return ar1.join(
+            H(params), Autoregression(*torch.broadcast_tensors(factors.mean + _log_size(params["beta"]), *factors[1:3]))
+        )
 
     def guess(self, data: Data) -> tuple[dict[str, Tensor], Tensor]:
         size, count = len(self.assets), len(self.indices)
-        loadings, paths, residuals = principal_loadings(
-            self._series(data.y).roll(count, -1), len(self.factors)
-        )
+        loadings, paths, residuals = principal_loadings(self._series(data.y).roll(count, -1), len(self.factors))
         h, factor_h = ar1.rough_log_variance(residuals[..., count:]), ar1.rough_log_variance(paths)
-        values = {"mu_h": h.mean(-2), "mu_f": factor_h.mean(-2), "gamma": 0.0, "psi": 0.0, "rho": 0.0}
+        values: dict[str, Any] = {"mu_h": h.mean(-2), "mu_f": factor_h.mean(-2), "gamma": 0.0, "psi": 0.0, "rho": 0.0}
         values |= {"beta": loadings[-size:], "alpha": loadings[:count]}
         values |= {"sigma2_nu": ar1.log_variance(residuals[..., :count]).exp()}
-        return self._typical(values), torch.cat([h, factor_h], -1)
+        return self._typical(values), torch.cat([h, factor_h + _log_size(values["beta"])], -1)
 
     def example_params(self) -> dict[str, Tensor]:
         return self._typical({"beta": example_loadings(len(self.assets), len(self.factors))})
@@ -192,12 +187,11 @@ class FactorSV(ReturnsModel):
     def _typical(self, values: Mapping[str, Any]) -> dict[str, Tensor]:
         usual = {"mu_h": -0.5, "phi_h": 0.95, "sigma2_h": 0.04, "mu_f": 0.0, "phi_f": 0.97, "sigma2_f": 0.04}
         usual |= {"gamma": 0.03, "psi": 0.05, "rho": -0.4, "alpha": 0.3, "sigma2_nu": 0.1, "delta": 10.0}
-        return self.as_params(
-            {name: values[name] if name in values else usual[name] for name in self.declared}
-        )
+        return self.as_params({name: values[name] if name in values else usual[name] for name in self.declared})
 
-    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return x[..., : len(self.assets)], x[..., len(self.assets) :]
+    def _split(self, params: Params, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The log variances of the assets' noise and of the factors."""
+        return x[..., : len(self.assets)], x[..., len(self.assets) :] - _log_size(params["beta"])
 
     def _series(self, y: Tensor) -> Tensor:
         return y[..., : len(self.assets) + len(self.indices)]
@@ -211,7 +205,7 @@ class FactorSV(ReturnsModel):
         )
 
     def _series_law(self, params: Params, x: Tensor, context: Context) -> FactorNormal:
-        (h, factor_h), psi = self._split(x), params["psi"]
+        (h, factor_h), psi = self._split(params, x), params["psi"]
         belief = Belief.unpack(context.carry, len(self.factors))
         mean, covariance = belief.given(factor_h) if self.leverage else (belief.mean, belief.covariance)
         covariance = psi[..., :, None] * covariance * psi[..., None, :] + torch.diag_embed(factor_h.exp())
@@ -220,27 +214,23 @@ class FactorSV(ReturnsModel):
 
     def _returns_law(self, params: Params, x: Tensor, context: Context) -> FactorNormal:
         law = self._series_law(params, x, context)
-        return FactorNormal(params["beta"], law.centre, law.root, self._split(x)[0])
+        return FactorNormal(params["beta"], law.centre, law.root, self._split(params, x)[0])
 
     def _realized_law(self, params: Params, x: Tensor) -> Distribution:
-        h, factor_h = self._split(x)
+        h, factor_h = self._split(params, x)
         common = (params["beta"] * factor_h.exp()[..., None, :]) @ params["beta"].mT
         return readings.law(params["delta"], common + torch.diag_embed(h.exp()))
 
     def _update(self, params: Params, x: Tensor, y: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         """The log density of the returns and indices, and the belief after them."""
-        law, values, factor_h = self._series_law(params, x, context), self._series(y), self._split(x)[1]
-        log_density, shift, root = law.condition(
-            values.nan_to_num(), None if context.complete else ~values.isnan()
-        )
+        law, values, factor_h = (self._series_law(params, x, context), self._series(y), self._split(params, x)[1])
+        log_density, shift, root = law.condition(values.nan_to_num(), None if context.complete else ~values.isnan())
         belief = Belief.before_data(len(self.factors), x)
         belief = belief._replace(mean=law.centre + shift - params["gamma"], covariance=root @ root.mT)
         if self.leverage:
             ahead, prior = ar1.step(F(params), factor_h), law.root @ law.root.mT
             # The regression of the next log variances on the factors, through the day's shock.
-            gain = (params["rho"] * ahead.scale * (factor_h / 2).exp())[..., None] * torch.linalg.inv_ex(
-                prior
-            )[0]
+            gain = (params["rho"] * ahead.scale * (factor_h / 2).exp())[..., None] * torch.linalg.inv_ex(prior)[0]
             innovation = ahead.scale.square()[..., None] * identity(len(self.factors), x)
             belief = belief._replace(
                 next_mean=ahead.loc + (gain * shift[..., None, :]).sum(-1),
@@ -248,3 +238,9 @@ class FactorSV(ReturnsModel):
                 cross=gain @ belief.covariance,
             )
         return log_density, belief.pack()
+
+
+def _log_size(loadings: Tensor) -> Tensor:
+    """What the state adds to `h_f`. Data pin a factor's variance times its squared loadings far better than
+    either, so a state that holds the product lets samplers move the loadings freely."""
+    return (loadings.square().mean(-2) + 0.01).log()

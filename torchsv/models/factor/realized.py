@@ -18,9 +18,7 @@ def encode(realized: Tensor) -> Tensor:
     """`vech` of each matrix's inverse, in which the log density is linear. A day with any NaN is missing."""
     seen = realized.isfinite().all(-1).all(-1)[..., None, None]
     return vech(
-        torch.linalg.inv(torch.where(seen, realized, identity(realized.shape[-1], realized))).where(
-            seen, torch.nan
-        )
+        torch.linalg.inv(torch.where(seen, realized, identity(realized.shape[-1], realized))).where(seen, torch.nan)
     )
 
 
@@ -47,9 +45,7 @@ def path_log_density(delta: Tensor, loadings: Tensor, h: Tensor, factor_h: Tenso
     along = times(doubled, vech(loadings.mT[..., :, None] * loadings.mT[..., None, :]).mT)
     trace = (along * factor_h.exp()).sum(-1) + (diagonal * h.exp()).sum(-1)
     products = (loadings[..., :, None] * loadings[..., None, :]).flatten(-2)
-    inner = times((-h).exp(), products).unflatten(-1, (factors, factors)) + torch.diag_embed(
-        (-factor_h).exp()
-    )
+    inner = times((-h).exp(), products).unflatten(-1, (factors, factors)) + torch.diag_embed((-factor_h).exp())
     inner = torch.where(seen[..., None], inner, identity(factors, inner))
     delta = delta[..., 0]
     log_det_rate = size * (delta + 2).log() + h.sum(-1) + factor_h.sum(-1)

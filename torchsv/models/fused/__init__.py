@@ -12,9 +12,7 @@ from torch.autograd.function import once_differentiable
 from torchsv.compiled import in_threads
 
 
-def run_kernel(
-    kernel: Callable[..., Any], batch: Sequence[int], inputs: Sequence[Tensor], *constants: Any
-) -> Tensor:
+def run_kernel(kernel: Callable[..., Any], batch: Sequence[int], inputs: Sequence[Tensor], *constants: Any) -> Tensor:
     """`kernel(*inputs, *constants) -> (value, *gradients)` as a torch operation.
 
     Each input is `(*batch, ...)`, and reaches the kernel as a contiguous float64 array with one batch
@@ -29,9 +27,7 @@ class _Kernel(torch.autograd.Function):
         ctx: Any, kernel: Callable[..., Any], batch: tuple[int, ...], constants: Any, *inputs: Tensor
     ) -> Tensor:
         count = math.prod(batch)
-        arrays = [
-            np.ascontiguousarray(t.numpy(), np.float64).reshape(count, *t.shape[len(batch) :]) for t in inputs
-        ]
+        arrays = [np.ascontiguousarray(t.numpy(), np.float64).reshape(count, *t.shape[len(batch) :]) for t in inputs]
         pieces: dict[int, Any] = {}
 
         def work(rows: slice) -> None:

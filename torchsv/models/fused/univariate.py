@@ -48,9 +48,7 @@ def log_density(
 
 
 @kernel
-def _shocks(
-    at: Any, h: Any, log_scale: Any, y: Any, seen: Any, in_mean: bool, moving_average: bool, work: Any
-) -> None:
+def _shocks(at: Any, h: Any, log_scale: Any, y: Any, seen: Any, in_mean: bool, moving_average: bool, work: Any) -> None:
     variance, inverse_sd, shock = work[1], work[2], work[3]
     mu, premium, psi = at[MU], at[LAMBDA], at[PSI]
     if in_mean:

@@ -63,9 +63,7 @@ def _presets() -> dict[str, Preset]:
         presets[f"{r}msv{mark}{t}-{key}"] = Preset(description, build, options + ("two_stage",) * bool(r))
     return presets | {
         "msv-pairwise": Preset("Univariate SV with pairwise correlations", partial(_pairwise, None)),
-        "msvl-pairwise": Preset(
-            "Univariate SV with pairwise correlations, leverage", partial(_pairwise, "own")
-        ),
+        "msvl-pairwise": Preset("Univariate SV with pairwise correlations, leverage", partial(_pairwise, "own")),
     }
 
 

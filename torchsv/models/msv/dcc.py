@@ -71,8 +71,6 @@ def _correlation(state: Tensor) -> Tensor:
 def _power(matrix: Tensor, exponent: Tensor | float) -> tuple[Tensor, Tensor]:
     """A symmetric matrix's power and log determinant; NaN, without an error, if it is not finite."""
     finite = matrix.isfinite().all(-1).all(-1)[..., None]
-    values, vectors = torch.linalg.eigh(
-        torch.where(finite[..., None], matrix, identity(matrix.shape[-1], matrix))
-    )
+    values, vectors = torch.linalg.eigh(torch.where(finite[..., None], matrix, identity(matrix.shape[-1], matrix)))
     logs = torch.where(finite, values.log(), torch.nan)
     return (vectors * (exponent * logs).exp()[..., None, :]) @ vectors.mT, logs.sum(-1)

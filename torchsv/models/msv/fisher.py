@@ -112,14 +112,10 @@ class Blocked(Structure):
 
     is_gft = True
 
-    def __init__(
-        self, assets: Sequence[str], groups: Mapping[str, Any] | Sequence[Any] | None = None
-    ) -> None:
+    def __init__(self, assets: Sequence[str], groups: Mapping[str, Any] | Sequence[Any] | None = None) -> None:
         self.assets = list(assets)
         if groups is None:
-            raise SettingsError(
-                "A block model needs groups: a mapping from each asset to its group (--groups)."
-            )
+            raise SettingsError("A block model needs groups: a mapping from each asset to its group (--groups).")
         if isinstance(groups, Mapping):
             if absent := [asset for asset in assets if asset not in groups]:
                 raise SettingsError(f"No group is given for {', '.join(absent)}.")

@@ -62,9 +62,7 @@ class MultivariateSV(ReturnsModel):
             self.declare("rho", ar1.ANY_CORRELATION, labels=self.assets)
         if leverage == "cross":
             labels = [f"{row},{column}" for row in self.assets for column in self.assets]
-            self.declare(
-                "Omega", prior("contraction", df=size + 1, size=size), shape=(size, size), labels=labels
-            )
+            self.declare("Omega", prior("contraction", df=size + 1, size=size), shape=(size, size), labels=labels)
         if student:
             self.declare("nu", ar1.TAIL_PRIOR, labels=self.assets)
         if self.realized:
@@ -107,9 +105,7 @@ class MultivariateSV(ReturnsModel):
     def carry(self, params: Params, x: Tensor, y: Tensor, context: Context) -> Tensor | None:
         return self.observe(params, x, y, context)[1] if self.leverage else None
 
-    def observations(
-        self, returns: Tensor, realized: Tensor | None = None, index: Tensor | None = None
-    ) -> Tensor:
+    def observations(self, returns: Tensor, realized: Tensor | None = None, index: Tensor | None = None) -> Tensor:
         if self.realized is None:
             return returns
         if realized is None:
@@ -154,9 +150,7 @@ class MultivariateSV(ReturnsModel):
         spread = self.broadcast(params, 1)
         observations, shocks = self.observe(spread, path, *data.at(slice(None)))
         series = path[..., : self._autoregressive] if self.student else path
-        total = observations.sum(-1) + ar1.path_log_density(
-            self._series(spread), series, spread.get("rho"), shocks
-        )
+        total = observations.sum(-1) + ar1.path_log_density(self._series(spread), series, spread.get("rho"), shocks)
         if self.student:
             total = total + LogInverseGamma(spread["nu"]).log_prob(self._split(path).log_scale).sum(-1)
         return total
@@ -192,9 +186,7 @@ class MultivariateSV(ReturnsModel):
     def gibbs_update(self, params: Params, path: Tensor, data: Data) -> dict[str, Tensor]:
         state = self._split(path)
         if H.names[0] in self.gibbs_parameters(data):
-            params = update_ar1(
-                self, H, params, state.h, self.carries(params, path, data)[1], params.get("rho")
-            )
+            params = update_ar1(self, H, params, state.h, self.carries(params, path, data)[1], params.get("rho"))
         series = self.structure.series
         return update_ar1(self, series, params, state.latents) if series else dict(params)
 
@@ -217,15 +209,11 @@ class MultivariateSV(ReturnsModel):
         usual |= {"Omega": -0.4 * torch.eye(len(self.assets))} | (
             self.realized.example_values() if self.realized else {}
         )
-        return self.as_params(
-            {name: values[name] if name in values else usual[name] for name in self.declared}
-        )
+        return self.as_params({name: values[name] if name in values else usual[name] for name in self.declared})
 
     def _split(self, x: Tensor) -> _State:
         return (
-            _State(*(part.mT for part in x.mT.split(self._sizes, -2)))
-            if x.ndim > 1
-            else _State(*x.split(self._sizes))
+            _State(*(part.mT for part in x.mT.split(self._sizes, -2))) if x.ndim > 1 else _State(*x.split(self._sizes))
         )
 
     def _returns(self, y: Tensor) -> Tensor:
@@ -252,9 +240,7 @@ class MultivariateSV(ReturnsModel):
         """The laws of the AR(1) series, followed by those of the rest of the state."""
         parts = [*laws, *([LogInverseGamma(params["nu"])] if self.student else [])]
         if self.structure.other_size:
-            parts.append(
-                self.structure.other_law(params, None if previous is None else self._split(previous).other)
-            )
+            parts.append(self.structure.other_law(params, None if previous is None else self._split(previous).other))
         return Concatenated(*parts) if len(parts) > 1 else parts[0]
 
 

@@ -51,9 +51,7 @@ class Pairs(Structure):
             return (cholesky(nearest_correlation(flat.unflatten(-1, (size, size)))).flatten(-2),)
 
         factor = cholesky(matrix).flatten(-2)
-        return patch((factor,), factor[..., 0].isnan(), repair, matrix.flatten(-2))[0].unflatten(
-            -1, (size, size)
-        )
+        return patch((factor,), factor[..., 0].isnan(), repair, matrix.flatten(-2))[0].unflatten(-1, (size, size))
 
     def values_at(self, correlation: Tensor) -> tuple[dict[str, Any], Tensor]:
         level = vecl(correlation).atanh()

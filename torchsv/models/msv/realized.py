@@ -22,19 +22,14 @@ class RealizedMeasures:
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
-        self.labels = {"h": structure.assets} | (
-            {"q": pair_labels(structure.assets)} if structure.is_gft else {}
-        )
+        self.labels = {"h": structure.assets} | ({"q": pair_labels(structure.assets)} if structure.is_gft else {})
 
     def declare(self, model: StateSpaceModel) -> None:
         for name, spec in self.named_priors("default").items():
             model.declare(name, spec, labels=self.labels[name[-1]])
 
     def named_priors(self, name: str) -> dict[str, PriorSpec]:
-        bias, noise = (
-            prior("normal", mean=0.0, variance=1.0),
-            prior("log-normal", mean=math.log(0.05), variance=4.0),
-        )
+        bias, noise = (prior("normal", mean=0.0, variance=1.0), prior("log-normal", mean=math.log(0.05), variance=4.0))
         return self._for_each(*((KSC_MEAN, KSC_VARIANCE) if name == "ksc" else (bias, noise)))
 
     def example_values(self) -> dict[str, Any]:
@@ -42,9 +37,7 @@ class RealizedMeasures:
 
     def law(self, params: Params, h: Tensor, coordinates: Tensor) -> DiagonalNormal:
         read = side_by_side(h, self.structure.full_gft(coordinates)) if "q" in self.labels else h
-        bias, noise = (
-            side_by_side(*(params[f"{kind}_{key}"] for key in self.labels)) for kind in ("psi", "eta2")
-        )
+        bias, noise = (side_by_side(*(params[f"{kind}_{key}"] for key in self.labels)) for kind in ("psi", "eta2"))
         return DiagonalNormal(read + bias, noise.sqrt())
 
     def measuring(self, params: Params, series: Autoregression, key: str) -> Autoregression:
@@ -64,12 +57,8 @@ class RealizedMeasures:
         size = len(self.structure.assets)
         sd, q = (measurements[..., :size] / 2).exp(), measurements[..., size:]
         if "q" not in self.labels:
-            return torch.diag_embed(sd.square()).where(
-                torch.eye(size, dtype=torch.bool, device=sd.device), torch.nan
-            )
+            return torch.diag_embed(sd.square()).where(torch.eye(size, dtype=torch.bool, device=sd.device), torch.nan)
         return gft.inverse(q.nan_to_num(), check=False) * sd[..., :, None] * sd[..., None, :]
 
     def _for_each(self, bias: Any, noise: Any) -> dict[str, Any]:
-        return {
-            f"{kind}_{key}": value for key in self.labels for kind, value in (("psi", bias), ("eta2", noise))
-        }
+        return {f"{kind}_{key}": value for key in self.labels for kind, value in (("psi", bias), ("eta2", noise))}

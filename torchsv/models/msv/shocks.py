@@ -19,9 +19,7 @@ class ReturnsLaw(VectorLaw):
 
     has_rsample = True
 
-    def __init__(
-        self, structure: Structure, coordinates: Tensor, h: Tensor, log_scale: Tensor | None
-    ) -> None:
+    def __init__(self, structure: Structure, coordinates: Tensor, h: Tensor, log_scale: Tensor | None) -> None:
         self.structure, self.coordinates, self.h, self.log_scale = structure, coordinates, h, log_scale
         super().__init__(h.shape[-1], h.shape[:-1], coordinates.shape[:-1])
 
@@ -73,9 +71,7 @@ class ReturnsLaw(VectorLaw):
         (flat,) = patch((whole,), ~observed.all(-1), project, self.coordinates, self.h, observed)
         return flat.unflatten(-1, (size, size))
 
-    def _partly(
-        self, coordinates: Tensor, h: Tensor, returns: Tensor, observed: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _partly(self, coordinates: Tensor, h: Tensor, returns: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         log_density, shocks, _ = RootNormal(self.structure.root(coordinates, h)).condition(returns, observed)
         return log_density[..., None], shocks
 

@@ -56,12 +56,7 @@ class UnivariateSV(ReturnsModel):
         student: bool = False,
     ) -> None:
         super().__init__(assets)
-        self.moving_average, self.in_mean, self.leverage, self.student = (
-            moving_average,
-            in_mean,
-            leverage,
-            student,
-        )
+        self.moving_average, self.in_mean, self.leverage, self.student = (moving_average, in_mean, leverage, student)
         self.memory = "path" if moving_average else "step"
         absent = {"psi": not moving_average, "lambda": not in_mean, "rho": not leverage, "nu": not student}
         for name, spec in named_priors("default", None).items():
@@ -78,22 +73,14 @@ class UnivariateSV(ReturnsModel):
         law = ar1.step(Autoregression(params["mu_h"], params["phi_h"], params["sigma2_h"]), self._h(x))
         if self.leverage:
             assert context.carry is not None
-            rho = (
-                params["rho"] if context.complete else torch.where(context.previous.isnan(), 0, params["rho"])
-            )
+            rho = params["rho"] if context.complete else torch.where(context.previous.isnan(), 0, params["rho"])
             shock = context.carry * (-0.5 * self._log_spread(x)).exp()
-            law = DiagonalNormal(
-                torch.addcmul(law.loc, rho * law.scale, shock), law.scale * (1 - rho.square()).sqrt()
-            )
+            law = DiagonalNormal(torch.addcmul(law.loc, rho * law.scale, shock), law.scale * (1 - rho.square()).sqrt())
         return self._with_scales(params, law)
 
     def emission(self, params: Params, x: Tensor, context: Context) -> Distribution:
         loc, scale = self._mean(params, x, context), (self._log_spread(x) / 2).exp()
-        return (
-            StudentT(params["nu"], loc, scale)
-            if self.student and not self.leverage
-            else DiagonalNormal(loc, scale)
-        )
+        return StudentT(params["nu"], loc, scale) if self.student and not self.leverage else DiagonalNormal(loc, scale)
 
     def carry(self, params: Params, x: Tensor, y: Tensor, context: Context) -> Tensor | None:
         return self._residual(params, x, y, context) if self.leverage or self.moving_average else None
@@ -102,9 +89,7 @@ class UnivariateSV(ReturnsModel):
         return self.like.new_zeros(len(self.assets)) if self.moving_average else None
 
     def moments(self, params: Params, x: Tensor, context: Context) -> Moments:
-        mean, variance = torch.broadcast_tensors(
-            self._mean(params, x, context), self.variances(params, x, context)
-        )
+        mean, variance = torch.broadcast_tensors(self._mean(params, x, context), self.variances(params, x, context))
         return Moments(mean, torch.diag_embed(variance))
 
     def variances(self, params: Params, x: Tensor, context: Context) -> Tensor:
@@ -161,9 +146,7 @@ class UnivariateSV(ReturnsModel):
         mean = data.y.nanmean(-2, keepdim=True).nan_to_num()
         h = ar1.rough_log_variance(data.y - mean)
         values = {"mu": mean.squeeze(-2), "mu_h": h.mean(-2)}
-        values = {
-            name: value.squeeze(-1) if len(self.assets) == 1 else value for name, value in values.items()
-        }
+        values = {name: value.squeeze(-1) if len(self.assets) == 1 else value for name, value in values.items()}
         start = _EXAMPLE | {"lambda": 0.0, "psi": 0.0, "rho": 0.0} | values
         path = pad(h, (0, len(self.assets))) if self.student and self.leverage else h
         return self.as_params({name: start[name] for name in self.declared}), path

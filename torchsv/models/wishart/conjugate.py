@@ -22,9 +22,7 @@ class Statistics(NamedTuple):
     @classmethod
     def of(cls, before: Tensor, after: Tensor) -> Statistics:
         """From steps `(..., n, p)`."""
-        return cls(
-            before.new_full((), before.shape[-2]), before.mT @ before, after.mT @ before, after.mT @ after
-        )
+        return cls(before.new_full((), before.shape[-2]), before.mT @ before, after.mT @ before, after.mT @ after)
 
 
 def draw_matrix(precision: Tensor, linear: Tensor, statistics: Statistics, covariance: Tensor) -> Tensor:

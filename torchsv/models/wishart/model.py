@@ -67,9 +67,7 @@ class WishartSV(ReturnsModel):
         size = len(self.assets)
         self.order = size + 1 if order is None else order
         if not isinstance(self.order, int) or self.order < size:
-            raise SettingsError(
-                f"The order K must be a whole number, at least the {size} assets, not {order}."
-            )
+            raise SettingsError(f"The order K must be a whole number, at least the {size} assets, not {order}.")
         self.register_buffer("start_covariance", identity(size, self.like))
         labels = [f"{row},{column}" for row in self.assets for column in self.assets]
         for name, spec in self.named_priors("default", None).items():
@@ -85,17 +83,13 @@ class WishartSV(ReturnsModel):
             "Sigma": prior("inverse-wishart", df=len(unit) + 2.0, scale=scale),
         }
 
-    def set_priors(
-        self, priors: str | Mapping[str, Distribution | PriorSpec], y: Tensor | None = None
-    ) -> Self:
+    def set_priors(self, priors: str | Mapping[str, Distribution | PriorSpec], y: Tensor | None = None) -> Self:
         if y is not None and isinstance(priors, str):
             self.start_covariance = self._per_column(y).to(self.like)
         return super().set_priors(priors, y)
 
     def initial(self, params: Params, context: Context) -> Distribution:
-        return ColumnNormal(
-            self.like.new_zeros(self.order, len(self.assets)), cholesky(self.start_covariance)
-        )
+        return ColumnNormal(self.like.new_zeros(self.order, len(self.assets)), cholesky(self.start_covariance))
 
     def transition(self, params: Params, x: Tensor, context: Context) -> Distribution:
         return ColumnNormal(transformed(params["M"], self.columns(x)), cholesky(params["Sigma"]))
@@ -111,8 +105,7 @@ class WishartSV(ReturnsModel):
         return {
             name
             for name, family in conjugate.items()
-            if isinstance(declared[name].prior, family)
-            and len(declared[name].free) == len(declared[name].names)
+            if isinstance(declared[name].prior, family) and len(declared[name].free) == len(declared[name].names)
         }
 
     def gibbs_update(self, params: Params, path: Tensor, data: Data) -> dict[str, Tensor]:
@@ -128,9 +121,7 @@ class WishartSV(ReturnsModel):
     def matrix_prior(self) -> tuple[Tensor, Tensor]:
         """The normal prior of M's rows laid end to end: its precision, and that times its mean."""
         parameter = self.declared_parameters()["M"]
-        mean, variance = (
-            t.expand(parameter.shape).flatten() for t in (parameter.prior.mean, parameter.prior.variance)
-        )
+        mean, variance = (t.expand(parameter.shape).flatten() for t in (parameter.prior.mean, parameter.prior.variance))
         return torch.diag_embed(1 / variance), mean / variance
 
     def covariance_prior(self) -> InverseWishart:
@@ -141,9 +132,7 @@ class WishartSV(ReturnsModel):
     def guess(self, data: Data) -> tuple[dict[str, Tensor], Tensor]:
         size, y, overall = len(self.assets), data.y.nan_to_num(), self._per_column(data.y)
         local = smooth((y[..., :, None] * y[..., None, :]).flatten(-2), 10).unflatten(-1, (size, size))
-        path = torch.nn.functional.pad(cholesky(local + 0.01 * overall), (0, self.order - size)).mT.flatten(
-            -2
-        )
+        path = torch.nn.functional.pad(cholesky(local + 0.01 * overall), (0, self.order - size)).mT.flatten(-2)
         return self.as_params({"M": 0.9 * identity(size, y), "Sigma": 0.19 * overall}), path
 
     def example_params(self) -> dict[str, Tensor]:
