@@ -21,16 +21,10 @@ else:
     )
     returns = returns.loc["2006":, [*leaders, *returns.columns.drop(leaders)]]  # the first assets name the factors
 
+# Series are coupled more tightly here than the transport map knows, which longer trajectories make up for.
+settings = {"priors": "ksc", "sampler_options": {"trajectory": 5.0}, **study.sampling(700, 20_000)}
 if study.wants("block"):
-    study.show(
-        "block",
-        study.fit(
-            "block", "msv-gft-block", returns, options={"groups": groups}, **study.sampling(1000, 20_000)
-        ).summary(),
-    )
+    study.show("block", study.fit("block", "msv-gft-block", returns, options={"groups": groups}, **settings).summary())
 if study.wants("factor"):
     options = {"factors": len(leaders) or 2}
-    study.show(
-        "factor",
-        study.fit("factor", "factor-msv-gft", returns, options=options, **study.sampling(1000, 20_000)).summary(),
-    )
+    study.show("factor", study.fit("factor", "factor-msv-gft", returns, options=options, **settings).summary())

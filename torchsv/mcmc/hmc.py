@@ -133,12 +133,17 @@ class Hamiltonian(Kernel):
             draws, gradients = torch.stack(self._window, 1)
             self._window = []
             if self.space.size and not (self._inherited and warmup.length < _SETTLED_WARMUP):
-                root = mass_root(draws, gradients, self.space.labels, conditional=not self.moves_path)
+                root = mass_root(draws, gradients, self._mass_blocks(), conditional=not self.moves_path)
                 self._root = self._root if root is None else root
                 self._step_size.restart()
         if warmup.is_last:
             self._step_size.value, self._window = self._step_size.pooled(), []
         self._typical_step = float(self._step_size.value.median())
+
+    def _mass_blocks(self) -> list[str]:
+        """A matrix is one block, since loadings move together in ways that no pair of them shows."""
+        declared, pairs = self.model.declared_parameters(), zip(self.space.owners, self.space.labels, strict=True)
+        return [owner if len(declared[owner].shape) > 1 else label for owner, label in pairs]
 
     def state_dict(self) -> dict[str, Any]:
         return {
