@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchsv
+from torchsv import smc
 from torchsv.data import read_realized, read_returns
 from torchsv.evaluation import evidence
 from torchsv.mcmc import mcse
@@ -142,3 +143,23 @@ def test_fmrsv_converges_on_the_banks(series, shared, tmp_path):
         "index": series("rc5_banks_market"),
     }
     assert fit("fmrsv", series("rc5_banks_returns"), priors="yo", out=tmp_path / "banks-fmrsv", **further).converged
+
+
+def test_the_twist_rescues_the_six_stocks_likelihood_and_path(series, tmp_path):
+    result = fit("msv-gft", series("six_stocks_returns"), priors="ksc", draws=600, out=tmp_path / "six-msv-gft")
+    model, data, path = result.model, result.inputs.data, result.posterior.final_path
+    params = {name: draws.mean((0, 1)) for name, draws in result.posterior.params.items()}
+    torch.manual_seed(0)
+    sites = smc.approximate(model, params, data)
+    rate = smc.conditional_smc(model, params, data, path, particles=200, sites=sites)[1]["update_rate"].mean()
+    logs = smc.particle_filter(
+        model, params, data, particles=2000, proposal="twisted", batch_shape=(16,)
+    ).log_likelihood
+    print(f"update rate {rate:.2f}; log-likelihood {logs.mean():.1f} with sd {logs.std():.2f}")
+    assert rate >= 0.75
+    assert logs.std() <= 1.5
+    assert abs(logs.mean() + 23953) <= 3
+
+
+def test_the_default_priors_converge_on_the_six_stocks(series, tmp_path):
+    assert fit("msvl-gft", series("six_stocks_returns"), out=tmp_path / "six-default").converged

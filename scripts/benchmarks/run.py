@@ -67,7 +67,7 @@ def peer(program: str | None, script: str, *arguments: Any) -> list[float]:
 def inverse() -> None:
     for size in (4, 6, 10):
         centre = gft.forward(torch.eye(size, dtype=torch.float64) * 0.55 + 0.45)
-        q = (centre + 0.1 * torch.randn(40_000, len(centre))).to(given.device)
+        q = (centre + 0.1 * torch.randn(1_500_000 // size**2, len(centre))).to(given.device)
         matrices = gft.inverse(q)
 
         def solve(threads: int, q: torch.Tensor = q) -> None:
@@ -75,7 +75,9 @@ def inverse() -> None:
             gft.inverse(q, tol=1e-6)
             torch.set_num_threads(1)
 
-        eigh, one, two = seconds(lambda m=matrices: torch.linalg.eigh(m), lambda: solve(1), lambda: solve(2))
+        eigh, one, two = seconds(
+            lambda m=matrices: torch.linalg.eigh(m), lambda: solve(1), lambda: solve(2), repeats=15
+        )
         print(
             f"p = {size}: {one / len(q) * 1e9:.0f} ns, {eigh / one:.1f} times eigh",
             f"two threads {one / two:.2f} times one",
@@ -86,7 +88,8 @@ def inverse() -> None:
 def sweep() -> None:
     model = build("msv-gft", 4).set_priors("ksc").to(given.device)
     truth = {"mu_h": 0.3, "phi_h": 0.9, "sigma2_h": 0.05, "mu_q": 0.7, "phi_q": 0.8, "sigma2_q": 0.05}
-    path, y, params = model.simulate(2000, truth, batch_shape=(1,), seed=0)
+    path, y, params = model.simulate(2000, truth, seed=0)
+    path, y, params = path[None], y[None], {name: value[None] for name, value in params.items()}
     data, state, matrices = (Data(y[0]), ChainState(params, path), gft.inverse(path[0, :, 4:].repeat(50, 1)))
     for name, options in (("bootstrap", {"twisted": False, "interweave": False}), ("twisted and interweaved", {})):
         kernel = mcmc.make_kernel(model, data, "pgas", particles=200, block=50, **options)

@@ -129,3 +129,12 @@ def test_resampling_keeps_its_frequencies_for_many_float32_weights(scheme, count
     assert scheme == "systematic" or (found - shares).abs().max() < 4 * 0.5 / count**0.5
     blocks = resampling.SCHEMES[scheme](shares.repeat_interleave(count // 4)) // (count // 4)
     assert (torch.bincount(blocks, minlength=4) / count - shares).abs().max() < 4 * 0.5 / count**0.5
+
+
+@given(st.lists(st.sampled_from([0.0, 1e-9, 0.5, 1.0, 30.0]), min_size=1, max_size=30).filter(any))
+def test_the_compiled_search_equals_torchs(weights):
+    cumulative = resampling._cumulative(torch.tensor([weights]))
+    points = torch.cat([torch.linspace(0, 1, 50).double()[None], cumulative], 1).clamp_max(1 - 2**-53)
+    expected = torch.searchsorted(cumulative, points, right=True)
+    assert torch.equal(resampling._search_from_guesses(cumulative, points), expected)
+    assert resampling.multinomial(torch.full((20,), torch.nan)).max() < 20

@@ -85,9 +85,17 @@ class Data:
 
         With `particles`, one more dimension of size one stands before the last.
         """
+        if particles and type(rows) is int:  # a filter's every step, so it skips the general indexing
+            y, t, previous, *known = (days[rows] for days in self._by_day)
+            return y, Context(t, previous, known[0] if known else None, None, self.complete)
         index = (..., rows, None, slice(None)) if particles else (..., rows, slice(None))
         covariates = None if self.covariates is None else self.covariates[index]
         return self.y[index], Context(self._t[index], self._previous[index], covariates, None, self.complete)
+
+    @cached_property
+    def _by_day(self) -> list[Tensor]:
+        parts = self.y, self._t, self._previous, self.covariates
+        return [part[..., None, :].movedim(-3, 0) for part in parts if part is not None]
 
     @cached_property
     def _t(self) -> Tensor:

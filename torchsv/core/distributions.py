@@ -68,7 +68,10 @@ class DiagonalNormal(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         size = self.event_shape[0]
         log_scale = self.scale.log().expand(*self.scale.shape[:-1], size).sum(-1) + size * LOG_2PI / 2
-        return -0.5 * ((value - self.loc) / self.scale).square().sum(-1) - log_scale
+        # The first operand decides the result's memory layout, and only the larger one's is quick.
+        error = self.loc - value if self.loc.numel() > value.numel() else value - self.loc
+        white = error * self.scale.reciprocal()
+        return -0.5 * (white * white if white.requires_grad else white.mul_(white)).sum(-1) - log_scale
 
     def marginal_log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         terms = ((value - self.loc) / self.scale).square() + 2 * self.scale.log() + LOG_2PI

@@ -80,8 +80,7 @@ def stationary(series: Autoregression) -> DiagonalNormal:
 
 def step(series: Autoregression, x: Tensor) -> DiagonalNormal:
     """The next day's law, without leverage."""
-    loc = torch.addcmul(series.mean * (1 - series.persistence), series.persistence, x)
-    return DiagonalNormal(loc, series.variance.sqrt())
+    return DiagonalNormal(x.lerp(series.mean, 1 - series.persistence), series.variance.sqrt())
 
 
 def path_log_density(

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsv.compiled import can_read
 from torchsv.errors import SettingsError, unknown_name
 
 Scheme = Callable[[Tensor], Tensor]
@@ -19,6 +20,8 @@ def multinomial(weights: Tensor, count: int | None = None) -> Tensor:
     size = weights.shape[-1]
     cumulative = _cumulative(weights)
     points = _uniform(cumulative, count or size)
+    if points.shape[-1] > 8 and can_read(points):
+        return _search_from_guesses(cumulative, points)
     return torch.searchsorted(cumulative, points, right=True).clamp_max_(size - 1)
 
 
@@ -77,3 +80,10 @@ def _repeat(ends: Tensor) -> Tensor:
     slots = ends[..., :-1].long().clamp_(0, size)
     starts = slots.new_zeros(*slots.shape[:-1], size + 1)
     return starts.scatter_add_(-1, slots, slots.new_ones(()).expand_as(slots))[..., :size].cumsum(-1)
+
+
+def _search_from_guesses(cumulative: Tensor, points: Tensor) -> Tensor:
+    from torchsv.smc.fused_search import search
+
+    rows = (tensor.reshape(-1, tensor.shape[-1]).numpy() for tensor in (cumulative, points))
+    return torch.from_numpy(search(*rows)).view(points.shape)

@@ -29,7 +29,7 @@ class Tilted(Proposal):
         linear, precision = self._tilt(day)
         variance = head.scale.square()
         shrink = 1 / (1 + variance * precision)
-        tilted = DiagonalNormal(torch.addcmul(variance * linear * shrink, head.loc, shrink), head.scale * shrink.sqrt())
+        tilted = DiagonalNormal((head.loc * shrink).add_(variance * linear * shrink), head.scale * shrink.sqrt())
         return Concatenated(tilted, *others) if others else tilted
 
     def look_ahead(self, day: Day) -> Tensor:
@@ -38,7 +38,7 @@ class Tilted(Proposal):
         variance = head.scale.square()
         shrink = 1 / (1 + variance * precision)
         constant = (shrink * variance * linear.square() + shrink.log()).sum(-1) / 2
-        score = (head.loc * torch.addcmul(shrink * linear, head.loc, -0.5 * shrink * precision)).sum(-1) + constant
+        score = (head.loc * (head.loc * (-0.5 * shrink * precision)).add_(shrink * linear)).sum(-1) + constant
         return score.nan_to_num(-1e30, -1e30, -1e30)
 
     def log_ratio(self, day: Day, law: Distribution, x: Tensor, score: Tensor | None) -> Tensor | None:
@@ -47,7 +47,7 @@ class Tilted(Proposal):
         linear, precision = self._tilt(day)
         head = x[..., : linear.shape[-1]]
         normaliser = self.look_ahead(day) if score is None else score
-        return normaliser - (head * torch.addcmul(linear, head, -0.5 * precision)).sum(-1)
+        return normaliser - (head * (head * (-0.5 * precision)).add_(linear)).sum(-1)
 
     def _tilt(self, day: Day) -> tuple[Tensor, Tensor]:
         return self.linear[..., day.row, None, :], self.precision[..., day.row, None, :]

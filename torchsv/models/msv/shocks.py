@@ -51,7 +51,7 @@ class ReturnsLaw(VectorLaw):
             returns = returns * (-0.5 * self.log_scale).exp()
             jacobian = (self.log_scale if observed is None else self.log_scale * observed).sum(-1) / 2
         shocks, log_det = self.structure.whiten(self.coordinates, self.h, returns)
-        log_density = (shocks.square().sum(-1) + log_det + returns.shape[-1] * LOG_2PI) * -0.5
+        log_density = ((shocks * shocks).sum(-1) + log_det + returns.shape[-1] * LOG_2PI) * -0.5
         if observed is not None:
             inputs = self.coordinates, self.h, returns, observed
             column, shocks = patch((log_density[..., None], shocks), ~observed.all(-1), self._partly, *inputs)

@@ -57,7 +57,7 @@ class Structure(ABC):
 
     def whiten(self, coordinates: Tensor, h: Tensor, returns: Tensor) -> tuple[Tensor, Tensor]:
         """The shocks `w`, and the log determinant of the covariance."""
-        shocks, log_det = self.decorrelate(coordinates, returns * (-0.5 * h).exp())
+        shocks, log_det = self.decorrelate(coordinates, (-0.5 * h).exp() * returns)
         return shocks, log_det + h.sum(-1)
 
     def root(self, coordinates: Tensor, h: Tensor) -> Tensor:

@@ -101,7 +101,7 @@ class UnivariateSV(ReturnsModel):
         if self.student:
             return super().observe(params, x, y, context)
         residual = self._residual(params, x, y, context)
-        terms = torch.addcmul(x, residual.square(), (-x).exp_()).add_(LOG_2PI).mul_(-0.5)
+        terms = torch.addcmul(x, residual * residual, (-x).exp_()).add_(LOG_2PI).mul_(-0.5)
         if not context.complete:
             terms = torch.where(y.isnan(), 0, terms)
         carry = residual if self.leverage or self.moving_average else None
