@@ -26,9 +26,9 @@ days, settings = (
     {"particles": 16, "sampler_options": {"block": 10}, **study.sampling(2000, 100_000)},
 )
 effort = study.size(
-    {"particles": 50, "pilot": 40, "repeats": 2, "orders": [2, 3]},
-    {"repeats": 2},
-    {"particles": 100_000, "pilot": 10_000},
+    {"particles": 50, "repeats": 2, "orders": [2, 3]},
+    {"particles": 3000, "repeats": 2},
+    {"particles": 100_000},
 )
 
 if study.wants("recovery"):
@@ -47,7 +47,7 @@ if study.wants("markets"):
     orders = choose_order(
         returns,
         scheduler=study.scheduler,
-        **effort | study.size({}, {"particles": 20_000, "repeats": 4, "pilot": 1000}, {}),
+        **effort | study.size({}, {"particles": 10_000, "repeats": 4}, {}),
     )
     study.show("market-orders", orders)
     best = {"order": int(orders["probability"].idxmax())}

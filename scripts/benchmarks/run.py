@@ -1,6 +1,7 @@
 """Benchmarks, each a ratio within one run. Name those to run; run them on an otherwise idle machine."""
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -59,7 +60,7 @@ def peer(program: str | None, script: str, *arguments: Any) -> list[float]:
     """Runs a peer in its own environment, on one core. It prints its figures on its last line."""
     if program is None:
         return []
-    command = ["taskset", "-c", "0", program, PEERS / script, *map(str, arguments)]
+    command = ["taskset", "-c", str(min(os.sched_getaffinity(0))), program, PEERS / script, *map(str, arguments)]
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return [float(word) for word in printed.splitlines()[-1].split()]
 

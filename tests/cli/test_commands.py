@@ -89,3 +89,12 @@ def test_a_mistake_gets_a_message(torchsv, line, message):
 def test_help_does_not_import_torch():
     check = "import sys, torchsv.cli; sys.exit('torch' in sys.modules or 'pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
+
+
+def test_a_fit_runs_without_numba_and_says_so(tmp_path):
+    simulated("msvl-gft", 30, 2)[0].to_csv(tmp_path / "r.csv")
+    program = "import sys; sys.modules['numba'] = None; from torchsv.cli import main; main()"
+    arguments = ["fit", "r.csv", "--chains", "1", "--warmup", "0", "--draws", "4"]
+    ended = subprocess.run([sys.executable, "-c", program, *arguments], cwd=tmp_path, capture_output=True, text=True)
+    assert ended.returncode == 0, ended.stderr
+    assert "plain torch path" in ended.stderr

@@ -85,7 +85,7 @@ def test_the_wishart_evidence_is_the_mean_likelihood_under_the_prior(monkeypatch
 
 
 def test_orders_get_probabilities():
-    table = choose_order(simulated("war-sv", 40, 2)[0], [2, 3], particles=200, pilot=40)
+    table = choose_order(simulated("war-sv", 40, 2)[0], [2, 3], particles=200)
     assert table["probability"].sum() == pytest.approx(1)
     assert (table["log_evidence_se"] > 0).all()
 

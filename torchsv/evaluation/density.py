@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import StudentT
 
 from torchsv.core.distributions import LOG_2PI
-from torchsv.evaluation.optimise import maximise
+from torchsv.core.optimise import maximise
 
 _SIGNIFICANT = 4.0  # standard errors, from which a correlation between two series' parameters is fitted
 

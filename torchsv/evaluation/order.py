@@ -14,7 +14,6 @@ from torch.distributions import Distribution, MultivariateNormal
 from torchsv.core.data import Context
 from torchsv.core.matrices import InverseWishart, cholesky, identity
 from torchsv.core.model import Params, StateSpaceModel
-from torchsv.core.random import derive_seed
 from torchsv.data.checks import check_returns
 from torchsv.data.series import as_table
 from torchsv.errors import SettingsError
@@ -23,12 +22,9 @@ from torchsv.models.wishart.conjugate import Statistics, draw_covariance, draw_m
 from torchsv.models.wishart.model import ColumnNormal, WishartSV, transformed
 from torchsv.runs.jobs import run_jobs
 from torchsv.runs.recipe import Recipe
-from torchsv.runs.sampling import Sampler
-from torchsv.runs.settings import Settings
 from torchsv.smc.filter import particle_filter
 
-_MOVE_EVERY = 8  # days between Gibbs moves
-_WIDENING = 2.0  # of the pilot's variances, since a short chain understates them
+_MOVE_EVERY = 20  # days between Gibbs moves
 
 
 def choose_order(
@@ -37,24 +33,21 @@ def choose_order(
     *,
     particles: int = 5000,
     repeats: int = 4,
-    pilot: int = 400,
     demean: bool = True,
     seed: int = 0,
     scheduler: str | None = None,
 ) -> pd.DataFrame:
     """Each order's log evidence and posterior probability, with their Monte Carlo errors from `repeats`.
 
-    `orders` are equally likely beforehand, and by default p to p + 3. `pilot` sweeps of particle Gibbs guide each.
+    `orders` are equally likely beforehand, and by default p to p + 3.
     """
     table = as_table(returns)
     check_returns(table)
     orders = list(range(table.shape[1], table.shape[1] + 4) if orders is None else orders)
-    if repeats < 2 or pilot < 40 or not orders or len(set(orders)) < len(orders):
-        raise SettingsError("The choice of order needs distinct orders, 2 repeats and a pilot of 40 sweeps.")
+    if repeats < 2 or particles < 50 or not orders or len(set(orders)) < len(orders):
+        raise SettingsError("The choice of order needs distinct orders, 2 repeats and 50 particles.")
     prepared = [Recipe("war-sv", {"order": order}, demean=demean).prepare(table) for order in orders]
-    jobs = [
-        (model, inputs.y, particles, repeats, pilot, derive_seed(seed, i)) for i, (model, inputs) in enumerate(prepared)
-    ]
+    jobs = [(model, inputs.y, particles, repeats) for model, inputs in prepared]
     logs = torch.stack(run_jobs(_log_evidence, jobs, scheduler, seed=seed, processes=torch.get_num_threads()))
     estimate = logs.logsumexp(1) - math.log(repeats)
     error = logs.std(1) / repeats**0.5
@@ -64,10 +57,10 @@ def choose_order(
     return pd.DataFrame(columns, index=pd.Index(orders, name="order"))
 
 
-def _log_evidence(job: tuple[WishartSV, Tensor, int, int, int, int]) -> Tensor:
-    model, y, particles, repeats, pilot, seed = job
-    settings = Settings(2, pilot // 3, pilot - pilot // 3, seed, "pgas", {"particles": 16, "block": 10}, threads=1)
-    draws = Sampler(model, y, None, settings).run()[0].flat()[0]
+def _log_evidence(job: tuple[WishartSV, Tensor, int, int]) -> Tensor:
+    """The paper fits its guide to a long Gibbs run. It changes only the estimate's variance, so a rough one serves."""
+    model, y, particles, repeats = job
+    draws = model.quasi_posterior(y).sample(4000)
     learner = Learner(model, draws["M"], draws["Sigma"], len(y))
     return torch.stack([particle_filter(learner, {}, y, particles=particles).log_likelihood for _ in range(repeats)])
 
@@ -107,13 +100,12 @@ class Learner(StateSpaceModel):
         super().__init__()
         self.to(model.like)
         self.wishart, self.days, self.size = model, days, len(model.assets)
-        rows = matrices.flatten(1)
-        spread = _WIDENING * torch.atleast_2d(rows.T.cov()) + 1e-10 * identity(rows.shape[1], rows)
-        self.matrix_guide = MultivariateNormal(rows.mean(0), spread)
-        variances = covariances.diagonal(dim1=-2, dim2=-1)
-        df = self.size + 3 + 2 * (variances.mean(0).square() / variances.var(0)).mean() / _WIDENING
-        self.covariance_guide = InverseWishart(df, (df - self.size - 1) * covariances.mean(0))
         self._sizes = [model.order * self.size, *[self.size**2] * 5, 1]
+        rows, variances = matrices.flatten(1), covariances.diagonal(dim1=-2, dim2=-1)
+        spread = torch.atleast_2d(rows.T.cov()) + 1e-10 * identity(rows.shape[1], rows)
+        self.matrix_guide = MultivariateNormal(rows.mean(0), spread)
+        df = self.size + 3 + 2 * (variances.mean(0).square() / variances.var(0)).mean()
+        self.covariance_guide = InverseWishart(df, (df - self.size - 1) * covariances.mean(0))
 
     def initial(self, params: Params, context: Context) -> Distribution:
         def draw(batch: torch.Size) -> _Particle:

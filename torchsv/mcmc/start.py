@@ -13,6 +13,7 @@ from torchsv.errors import ModelError
 from torchsv.mcmc.kernel import ChainState
 from torchsv.smc import conditional_smc
 from torchsv.smc.approximation import approximate, draw_path
+from torchsv.smc.genealogy import filter_path
 
 
 def central_params(model: StateSpaceModel, data: Data) -> dict[str, Tensor]:
@@ -41,25 +42,30 @@ def initial_state(model: StateSpaceModel, data: Data, chains: int, params: Param
     given = central_params(model, data) if params is None else model.as_params(params)
     declared = model.declared_parameters()
     spread = {name: value.expand(chains, *declared[name].shape).clone() for name, value in given.items()}
-    if isinstance(model, Guessing):
-        path = model.guess(data)[1]
-        path = path.expand(chains, *path.shape[-2:]).clone()
-    else:
-        path = model.simulate(len(data), spread, batch_shape=(chains,), covariates=data.covariates).states
     if isinstance(model, GaussianLatents):
-        space = ParameterSpace(model)
-        pooled = (
-            given
-            if data.batch_shape
-            else space.constrain(space.unconstrain(spread).reshape(chains if spread else 1, -1).mean(0))[0]
-        )
-        drawn = draw_path(model, spread, data, approximate(model, pooled, data, iterations=24), (chains,))
-        path[..., : drawn.shape[-1]] = drawn
-    elif not isinstance(model, Guessing):
-        path = conditional_smc(model, spread, data, path, particles=100, block=None, ancestor_sampling=False)[0]
+        path = _from_approximation(model, data, given, spread, chains)
+    else:
+        path = filter_path(model, spread, data, particles=200, batch_shape=(chains,), check=False)[1]
     if not model.log_density(spread, path, data).isfinite().all():
         raise ModelError(
             "The model's density is not finite at the starting point. Check the data's units against the "
             "priors and any fixed values, or give the model a method guess(data)."
         )
     return ChainState(spread, path)
+
+
+def _from_approximation(model: StateSpaceModel, data: Data, given: Params, spread: Params, chains: int) -> Tensor:
+    if isinstance(model, Guessing):
+        path = model.guess(data)[1].expand(chains, -1, -1).clone()
+    else:
+        path = model.simulate(len(data), spread, batch_shape=(chains,), covariates=data.covariates).states
+    space, pooled = ParameterSpace(model), given
+    if not data.batch_shape:
+        pooled = space.constrain(space.unconstrain(spread).expand(chains, -1).mean(0))[0]
+    drawn = draw_path(model, spread, data, approximate(model, pooled, data, iterations=24), (chains,))
+    size = drawn.shape[-1]
+    path[..., :size] = drawn
+    # A guess is too smooth, and would pull the other coordinates' variances towards zero.
+    for _ in range(10 if size < path.shape[-1] and model.memory == "step" else 0):
+        path = conditional_smc(model, spread, data, path, particles=16, block=10, coordinates=slice(size, None))[0]
+    return path

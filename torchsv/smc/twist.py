@@ -29,7 +29,7 @@ class Tilted(Proposal):
         linear, precision = self._tilt(day)
         variance = head.scale.square()
         shrink = 1 / (1 + variance * precision)
-        tilted = DiagonalNormal((head.loc * shrink).add_(variance * linear * shrink), head.scale * shrink.sqrt())
+        tilted = DiagonalNormal(head.loc * shrink + variance * linear * shrink, head.scale * shrink.sqrt())
         return Concatenated(tilted, *others) if others else tilted
 
     def look_ahead(self, day: Day) -> Tensor:
@@ -38,7 +38,7 @@ class Tilted(Proposal):
         variance = head.scale.square()
         shrink = 1 / (1 + variance * precision)
         constant = (shrink * variance * linear.square() + shrink.log()).sum(-1) / 2
-        score = (head.loc * (head.loc * (-0.5 * shrink * precision)).add_(shrink * linear)).sum(-1) + constant
+        score = (head.loc * (head.loc * (-0.5 * shrink * precision) + shrink * linear)).sum(-1) + constant
         return score.nan_to_num(-1e30, -1e30, -1e30)
 
     def log_ratio(self, day: Day, law: Distribution, x: Tensor, score: Tensor | None) -> Tensor | None:

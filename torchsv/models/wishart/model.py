@@ -17,11 +17,12 @@ from torchsv.core.priors import PriorSpec, prior
 from torchsv.core.random import standard_normal
 from torchsv.core.returns import ReturnsModel
 from torchsv.errors import SettingsError, unknown_name
-from torchsv.models.ar1 import smooth
 from torchsv.models.laws import RootNormal, VectorLaw
 from torchsv.models.wishart.conjugate import Statistics, draw_covariance, draw_matrix
+from torchsv.models.wishart.quasi import QuasiPosterior
 
 _PRIOR_PERSISTENCE = 0.8
+_QUASI_DAYS = 100
 
 
 def transformed(matrix: Tensor, columns: Tensor) -> Tensor:
@@ -130,10 +131,15 @@ class WishartSV(ReturnsModel):
         return law
 
     def guess(self, data: Data) -> tuple[dict[str, Tensor], Tensor]:
-        size, y, overall = len(self.assets), data.y.nan_to_num(), self._per_column(data.y)
-        local = smooth((y[..., :, None] * y[..., None, :]).flatten(-2), 10).unflatten(-1, (size, size))
-        path = torch.nn.functional.pad(cholesky(local + 0.01 * overall), (0, self.order - size)).mT.flatten(-2)
-        return self.as_params({"M": 0.9 * identity(size, y), "Sigma": 0.19 * overall}), path
+        overall = self._per_column(data.y)
+        columns = torch.nn.functional.pad(cholesky(self.order * overall), (0, self.order - len(overall))).mT.flatten()
+        values = {"M": 0.9 * identity(len(overall), overall), "Sigma": 0.19 * overall}
+        if len(data) >= _QUASI_DAYS and not data.batch_shape and self.gibbs_parameters(data) == set(values):
+            values = self.quasi_posterior(data.y).mode
+        return self.as_params(values), columns.expand(len(data), -1)
+
+    def quasi_posterior(self, y: Tensor) -> QuasiPosterior:
+        return QuasiPosterior(self, y, self.order, self.order * self._per_column(y))
 
     def example_params(self) -> dict[str, Tensor]:
         unit = identity(len(self.assets), self.like)

@@ -1,4 +1,4 @@
-"""Maximum likelihood for the small models that evaluation fits by itself."""
+"""Maximum likelihood for the small models that the library fits by itself."""
 
 from collections.abc import Callable
 
