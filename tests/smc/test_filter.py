@@ -6,6 +6,7 @@ from torch.distributions import MultivariateNormal
 
 from tests.cases import tame
 from tests.linear import PARAMS, RunningSum, problem, z_score
+from torchsv.core.random import seeded
 from torchsv.errors import DegenerateWeightsError, ModelError
 from torchsv.evaluation.particles import _PeakMemory
 from torchsv.models import build
@@ -138,3 +139,12 @@ def test_the_compiled_search_equals_torchs(weights):
     expected = torch.searchsorted(cumulative, points, right=True)
     assert torch.equal(resampling._search_from_guesses(cumulative, points), expected)
     assert resampling.multinomial(torch.full((20,), torch.nan)).max() < 20
+
+
+@given(st.lists(st.sampled_from([0.0, 1e-9, 0.5, 1.0, 30.0]), min_size=1, max_size=30).filter(any))
+def test_the_compiled_systematic_scheme_equals_the_plain_one(weights):
+    weights, due = torch.tensor([weights] * 3).double(), torch.tensor([[True], [False], [True]])
+    with seeded(0):
+        expected = torch.where(due, resampling.systematic(weights), torch.arange(weights.shape[1]))
+    with seeded(0):
+        assert torch.equal(resampling.where_due(resampling.systematic, weights, due), expected)

@@ -58,6 +58,18 @@ SCHEMES: dict[str, Scheme] = {
 }
 
 
+def where_due(scheme: Scheme, weights: Tensor, due: Tensor) -> Tensor:
+    """Ancestors by `scheme` for the filters that are `due`, `(..., 1)`. In the others each particle is its own."""
+    size = weights.shape[-1]
+    if scheme is not systematic or not can_read(weights):
+        return torch.where(due, scheme(weights), torch.arange(size, device=weights.device))
+    from torchsv.smc import fused_resampling
+
+    uniforms = torch.rand(due.numel(), dtype=torch.float64).numpy()
+    found = fused_resampling.systematic(weights.detach().numpy().reshape(-1, size), uniforms, due.numpy().reshape(-1))
+    return torch.from_numpy(found.reshape(weights.shape))
+
+
 def scheme_named(name: str) -> Scheme:
     if name not in SCHEMES:
         raise SettingsError(unknown_name("resampling scheme", str(name), SCHEMES))
@@ -83,7 +95,7 @@ def _repeat(ends: Tensor) -> Tensor:
 
 
 def _search_from_guesses(cumulative: Tensor, points: Tensor) -> Tensor:
-    from torchsv.smc.fused_search import search
+    from torchsv.smc.fused_resampling import search
 
     rows = (tensor.reshape(-1, tensor.shape[-1]).numpy() for tensor in (cumulative, points))
     return torch.from_numpy(search(*rows)).view(points.shape)

@@ -18,7 +18,7 @@ from torchsv.errors import ModelError
 from torchsv.smc.cloud import Cloud, Weights, sample, take, weigh
 from torchsv.smc.day import Day
 from torchsv.smc.proposals import Proposal
-from torchsv.smc.resampling import Scheme, multinomial, systematic
+from torchsv.smc.resampling import Scheme, multinomial, systematic, where_due
 
 
 @dataclass(eq=False)
@@ -161,15 +161,11 @@ class Stepper:
             return self.scheme(weights.relative), None
         due = weights.ess < self.least_ess
         if not due.is_cpu:  # looking at `due` would make the host wait
-            return torch.where(due, self.scheme(weights.relative), self._own), due
+            return where_due(self.scheme, weights.relative, due), due
         count = int(due) if due.numel() == 1 else int(due.sum())
         if count == 0:
             return None, None
-        if count == due.numel():
-            return self.scheme(weights.relative), None
-        rows = due.view(-1).nonzero()[:, 0]
-        drawn = self.scheme(weights.relative.reshape(-1, self.shape[-1]).index_select(0, rows))
-        return self._own.repeat(due.numel(), 1).index_copy_(0, rows, drawn).view(self.shape), due
+        return where_due(self.scheme, weights.relative, due), None if count == due.numel() else due
 
     def adopt(self, cloud: Cloud) -> Cloud:
         """Another filter's cloud, broadcast to this batch and, if its size differs, resampled."""
@@ -190,10 +186,6 @@ class Stepper:
         except RuntimeError as error:
             wanted, got = tuple(self.shape), tuple(score.shape)
             raise ModelError(f"look_ahead must give one score a particle, {wanted}, not {got}.") from error
-
-    @cached_property
-    def _own(self) -> Tensor:
-        return torch.arange(self.shape[-1], device=self.like.device)
 
 
 def _even(count: int, like: Tensor) -> Tensor:

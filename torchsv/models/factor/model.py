@@ -167,10 +167,21 @@ class FactorSV(ReturnsModel):
     # What algorithms may exploit.
 
     def autoregression(self, params: Params) -> Autoregression:
-        factors = F(params)
+        mean, persistence, variance = F(params)[:3]
+        factors = Autoregression(*torch.broadcast_tensors(mean + _log_size(params["beta"]), persistence, variance))
         return ar1.join(
-            H(params), Autoregression(*torch.broadcast_tensors(factors.mean + _log_size(params["beta"]), *factors[1:3]))
+            H(params), factors._replace(leverage=params["rho"] * variance.sqrt()) if self.leverage else factors
         )
+
+    def shocks(self, params: Params, path: Tensor, data: Data) -> Tensor:
+        """Rough ones, from each day's own estimate of the factors."""
+        spread, values = self.broadcast(params, 1), self._series(data.y)
+        h, factor_h = self._split(spread, path)
+        loadings, log_noise = self._measurement(spread, h)
+        law = FactorNormal(loadings, spread["gamma"], torch.diag_embed((factor_h / 2).exp()), log_noise)
+        centred = law.condition(values.nan_to_num(), ~values.isnan())[1]
+        surprises = centred - spread["psi"] * pad(centred[..., :-1, :], (0, 0, 1, 0))
+        return pad(surprises * (-factor_h / 2).exp(), (len(self.assets), 0))
 
     def guess(self, data: Data) -> tuple[dict[str, Tensor], Tensor]:
         size, count = len(self.assets), len(self.indices)
