@@ -19,7 +19,7 @@ from torchsv.runs.run import ModelRecord
 from torchsv.runs.sampling import Round
 from torchsv.runs.settings import Settings
 
-_MOST_POINTS, _MOST_PARAMETERS, _MOST_LINES = 300, 100, 10
+_MOST_POINTS, _MOST_PARAMETERS, _MOST_LINES = 300, 100, 6
 _FIRST_OVERVIEW_SECONDS = 20.0
 
 
@@ -72,7 +72,9 @@ class Dashboard(EventFiles):
             series["correlation"] = vecl(moments["correlation"]), pair_labels(assets)
         for name, (path, labels) in series.items():
             table = vector_table(path[:, :_MOST_LINES], self._inputs.returns.index, labels[:_MOST_LINES])
-            image = Summary.Image(encoded_image_string=png(lines(table, f"Posterior mean {name}")))
+            figure = lines(table, f"Posterior mean {name}")
+            figure.set_size_inches(5.5, 3.2)  # TensorBoard's cards are small, and it shrinks images roughly
+            image = Summary.Image(encoded_image_string=png(figure, dpi=72))
             values.append(Summary.Value(tag=f"paths/{name}", image=image))
         self.write("all", progress.iteration, values)
 

@@ -95,7 +95,9 @@ def _priors(run: Run) -> Figure:
     figure, axes = panels(list(columns), 4, 1.6)
     for axis, (name, draws) in zip(axes, columns.items(), strict=True):
         low, high = np.quantile(draws, [0.002, 0.998])
-        edges = np.linspace(low - (high - low) / 2 - 1e-12, high + (high - low) / 2 + 1e-12, 41)
+        margin = (high - low) / 2 + 1e-12
+        support = float(min(prior[name].min(), draws.min())), float(max(prior[name].max(), draws.max()))
+        edges = np.linspace(*np.clip([low - margin, high + margin], *support), 41)
         for label, values in (("posterior", draws.flatten()), ("prior", prior[name])):
             density = np.histogram(values, edges)[0] / (len(values) * (edges[1] - edges[0]))
             axis.stairs(density, edges, fill=label == "posterior", alpha=0.8, label=label, linewidth=1.2)
