@@ -13,11 +13,18 @@ from matplotlib.text import Text
 WIDTH = 10.0
 
 
+class ShownFigure(Figure):
+    """A figure that a notebook displays even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
 def panels(titles: Sequence[str], columns: int, height: float) -> tuple[Figure, list[Any]]:
     """A grid with one titled panel for each of `titles`."""
     columns = max(1, min(columns, len(titles)))
     rows = -(-len(titles) // columns)
-    figure = Figure(
+    figure = ShownFigure(
         figsize=(WIDTH if columns > 1 or height > 2.5 else WIDTH / 2, 0.3 + rows * height), layout="constrained"
     )
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsv.core.random import seeded
 from torchsv.errors import SettingsError, unknown_name
 from torchsv.evaluation import paths
-from torchsv.report.figures import date_axis, panels, plain
+from torchsv.report.figures import ShownFigure, date_axis, panels, plain
 from torchsv.runs.run import Run
 
 MOST_ASSETS, MOST_PAIRS, MOST_PARAMETERS = 30, 15, 12
@@ -47,7 +47,7 @@ def _heatmap(run: Run) -> Figure:
             chunk["correlation"].mean(0).sum(0).cpu() for chunk in paths.kept_moments(run, True)
         ) / torch.tensor(run.fitted_days)
     side = min(9.0, 3 + 0.3 * len(names))
-    figure = Figure(figsize=(side + 1, side), layout="constrained")
+    figure = ShownFigure(figsize=(side + 1, side), layout="constrained")
     axis = figure.add_subplot()
     figure.colorbar(axis.imshow(matrix.numpy(), cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.8)
     shown = range(0, len(names), -(-len(names) // 50))
@@ -97,7 +97,7 @@ def _priors(run: Run) -> Figure:
         low, high = np.quantile(draws, [0.002, 0.998])
         margin = (high - low) / 2 + 1e-12
         support = float(min(prior[name].min(), draws.min())), float(max(prior[name].max(), draws.max()))
-        edges = np.linspace(*np.clip([low - margin, high + margin], *support), 41)
+        edges = np.linspace(max(low - margin, support[0]), min(high + margin, support[1]), 41)
         for label, values in (("posterior", draws.flatten()), ("prior", prior[name])):
             density = np.histogram(values, edges)[0] / (len(values) * (edges[1] - edges[0]))
             axis.stairs(density, edges, fill=label == "posterior", alpha=0.8, label=label, linewidth=1.2)
