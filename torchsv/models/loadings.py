@@ -59,3 +59,12 @@ def example_loadings(rows: int, factors: int) -> Tensor:
     """Loadings that differ from row to row and from factor to factor, without any random draw."""
     row, factor = torch.arange(rows, dtype=torch.float64)[:, None], torch.arange(factors)
     return (factor == 0) * 0.7 + 0.5 * torch.sin((row + 1) * (factor + 1.3))
+
+
+def log_size(loadings: Tensor) -> Tensor:
+    """What a model's state adds to each factor's log variance.
+
+    Data pin the variance times the squared loadings far better than either, so a state that holds that product
+    lets samplers move the loadings freely.
+    """
+    return (loadings.square().mean(-2) + 0.01).log()

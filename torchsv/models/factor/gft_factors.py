@@ -21,7 +21,7 @@ from torchsv.models import ar1
 from torchsv.models.ar1_updates import update_ar1
 from torchsv.models.factor.integral import integrate_out
 from torchsv.models.factor.law import FactorNormal, evidence
-from torchsv.models.loadings import declare_loadings, example_loadings, factor_names, principal_loadings
+from torchsv.models.loadings import declare_loadings, example_loadings, factor_names, log_size, principal_loadings
 from torchsv.models.msv.structure import Q, around, pair_labels, sample_correlation
 
 H = ar1.AR1("h")
@@ -59,7 +59,7 @@ class FactorGFT(ReturnsModel):
         return ar1.step(self.autoregression(params), x)
 
     def emission(self, params: Params, x: Tensor, context: Context) -> FactorNormal:
-        h, q = self._split(x)
+        h, q = self._split(params, x)
         root = (h / 2).exp()[..., None] * gft.root(q)
         return FactorNormal(params["loadings"], x.new_zeros(len(self.factors)), root, params["sigma2_e"].log())
 
@@ -76,13 +76,16 @@ class FactorGFT(ReturnsModel):
         return seen.constant.sum(-1) + factors + ar1.path_log_density(self.autoregression(spread), path)
 
     def autoregression(self, params: Params) -> Autoregression:
-        return ar1.join(H(params), Q(params))
+        mean, *others = H(params)[:3]
+        return ar1.join(
+            Autoregression(*torch.broadcast_tensors(mean + log_size(params["loadings"]), *others)), Q(params)
+        )
 
     def gibbs_parameters(self, data: Data) -> set[str]:
         return {*H.names, *Q.names}
 
     def gibbs_update(self, params: Params, path: Tensor, data: Data) -> dict[str, Tensor]:
-        h, q = self._split(path)
+        h, q = self._split(self.broadcast(params, 1), path)
         return update_ar1(self, Q, update_ar1(self, H, params, h), q)
 
     def guess(self, data: Data) -> tuple[dict[str, Tensor], Tensor]:
@@ -92,7 +95,7 @@ class FactorGFT(ReturnsModel):
         h = ar1.rough_log_variance(paths)
         q = gft.forward(sample_correlation(paths * (-h / 2).exp()))
         values = {"mu_h": h.mean(-2), "loadings": loadings, "sigma2_e": ar1.log_variance(residuals).exp()}
-        return self._typical(values | around(q)), ar1.side_by_side(h, q)
+        return self._typical(values | around(q)), ar1.side_by_side(h + log_size(loadings), q)
 
     def example_params(self) -> dict[str, Tensor]:
         loadings = example_loadings(len(self.assets), len(self.factors))
@@ -101,5 +104,5 @@ class FactorGFT(ReturnsModel):
     def _typical(self, values: Mapping[str, Any]) -> dict[str, Tensor]:
         return self.as_params({"phi_h": 0.97, "sigma2_h": 0.04, **values})
 
-    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return x[..., : len(self.factors)], x[..., len(self.factors) :]
+    def _split(self, params: Params, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x[..., : len(self.factors)] - log_size(params["loadings"]), x[..., len(self.factors) :]

@@ -24,7 +24,7 @@ from torchsv.models.factor.integral import integrate_out
 from torchsv.models.factor.law import FactorNormal, evidence
 from torchsv.models.factor.memory import Belief
 from torchsv.models.factor.priors import F, H, named_priors
-from torchsv.models.loadings import declare_loadings, example_loadings, factor_names, principal_loadings
+from torchsv.models.loadings import declare_loadings, example_loadings, factor_names, log_size, principal_loadings
 
 
 class FactorSV(ReturnsModel):
@@ -81,7 +81,7 @@ class FactorSV(ReturnsModel):
             return ar1.step(self.autoregression(params), x)
         belief = Belief.unpack(context.carry, len(self.factors))
         factors = MultivariateNormal(
-            belief.next_mean + _log_size(params["beta"]),
+            belief.next_mean + log_size(params["beta"]),
             scale_tril=cholesky(belief.next_covariance),
             validate_args=False,
         )
@@ -168,7 +168,7 @@ class FactorSV(ReturnsModel):
 
     def autoregression(self, params: Params) -> Autoregression:
         mean, persistence, variance = F(params)[:3]
-        factors = Autoregression(*torch.broadcast_tensors(mean + _log_size(params["beta"]), persistence, variance))
+        factors = Autoregression(*torch.broadcast_tensors(mean + log_size(params["beta"]), persistence, variance))
         return ar1.join(
             H(params), factors._replace(leverage=params["rho"] * variance.sqrt()) if self.leverage else factors
         )
@@ -190,7 +190,7 @@ class FactorSV(ReturnsModel):
         values: dict[str, Any] = {"mu_h": h.mean(-2), "mu_f": factor_h.mean(-2), "gamma": 0.0, "psi": 0.0, "rho": 0.0}
         values |= {"beta": loadings[-size:], "alpha": loadings[:count]}
         values |= {"sigma2_nu": ar1.log_variance(residuals[..., :count]).exp()}
-        return self._typical(values), torch.cat([h, factor_h + _log_size(values["beta"])], -1)
+        return self._typical(values), torch.cat([h, factor_h + log_size(values["beta"])], -1)
 
     def example_params(self) -> dict[str, Tensor]:
         return self._typical({"beta": example_loadings(len(self.assets), len(self.factors))})
@@ -202,7 +202,7 @@ class FactorSV(ReturnsModel):
 
     def _split(self, params: Params, x: Tensor) -> tuple[Tensor, Tensor]:
         """The log variances of the assets' noise and of the factors."""
-        return x[..., : len(self.assets)], x[..., len(self.assets) :] - _log_size(params["beta"])
+        return x[..., : len(self.assets)], x[..., len(self.assets) :] - log_size(params["beta"])
 
     def _series(self, y: Tensor) -> Tensor:
         return y[..., : len(self.assets) + len(self.indices)]
@@ -249,9 +249,3 @@ class FactorSV(ReturnsModel):
                 cross=gain @ belief.covariance,
             )
         return log_density, belief.pack()
-
-
-def _log_size(loadings: Tensor) -> Tensor:
-    """What the state adds to `h_f`. Data pin a factor's variance times its squared loadings far better than
-    either, so a state that holds the product lets samplers move the loadings freely."""
-    return (loadings.square().mean(-2) + 0.01).log()
