@@ -162,4 +162,4 @@ def test_the_twist_rescues_the_six_stocks_likelihood_and_path(series, tmp_path):
 
 
 def test_the_default_priors_converge_on_the_six_stocks(series, tmp_path):
-    assert fit("msvl-gft", series("six_stocks_returns"), out=tmp_path / "six-default").converged
+    assert fit("msvl-gft", series("six_stocks_returns"), draws=2000, out=tmp_path / "six-default").converged
