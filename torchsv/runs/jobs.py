@@ -100,11 +100,11 @@ class Workers:
         self, function: Callable[[Any], Any], jobs: dict[int, Any], seed: int, threads: int
     ) -> Iterator[tuple[int, Any]]:
         assert self._pool is not None
-        packed = {i: _pack(function, job, derive_seed(seed, i), threads) for i, job in jobs.items()}
+        packed = ((i, _pack(function, job, derive_seed(seed, i), threads)) for i, job in jobs.items())
         try:
-            pending = {self._pool.submit(_run_packed, job, i): i for i, job in packed.items()}
+            pending = {self._pool.submit(_run_packed, job, i): i for i, job in packed}
             for future in futures.as_completed(pending):
-                yield pending[future], pickle.loads(future.result())
+                yield pending.pop(future), pickle.loads(future.result())
         except futures.BrokenExecutor as error:
             raise RunError("A worker process ended early. It may have run out of memory.") from error
 

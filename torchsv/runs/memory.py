@@ -22,7 +22,7 @@ def keep_freed_memory() -> None:
         with suppress(AttributeError, OSError):
             library = ctypes.CDLL(None)
             library.mallopt(_MMAP_THRESHOLD, 32 << 20)
-            library.mallopt(_TRIM_THRESHOLD, 256 << 20)
+            library.mallopt(_TRIM_THRESHOLD, 96 << 20)
 
 
 def total_memory(device: torch.device) -> float:

@@ -18,7 +18,7 @@ class Posterior:
         last_state: Each draw's state on the last day, `(C, D, d)`.
         last_carry: The carry that the last day leaves, `(C, D, c)`, if the model has one.
         info: What the kernel reported after each draw, `(C, D)`.
-        paths: The whole paths of a few evenly spaced draws, `(C, K, T, d)`.
+        paths: The whole paths of a few evenly spaced draws, `(C, K, T, d)`, which may be rounded to float32.
         path_draws: Which draws those are.
         final_path: Where each chain stopped, `(C, T, d)`.
         moments: Posterior means of each day's "mean" and "volatility", `(T, p)`, and, unless they would be
@@ -61,7 +61,7 @@ class Posterior:
     def thinned(self) -> tuple[dict[str, Tensor], Tensor]:
         """The kept paths `(C K, T, d)`, after the parameters that go with them."""
         params = {name: value[:, self.path_draws].flatten(0, 1) for name, value in self.params.items()}
-        return params, self.paths.flatten(0, 1)
+        return params, self.paths.flatten(0, 1).to(self.final_path.dtype)
 
 
 def join_chains(parts: Sequence[Posterior]) -> Posterior:

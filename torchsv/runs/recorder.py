@@ -15,7 +15,7 @@ from torchsv.mcmc.kernel import ChainState
 from torchsv.runs.moments import matrices_are_small, path_moments
 from torchsv.runs.posterior import Posterior
 
-_PATH_BYTES = 64 << 20
+_PATH_BYTES = 32 << 20
 _FEWEST_PATHS, _MOST_PATHS = 64, 256
 
 
@@ -91,8 +91,8 @@ class Recorder:
     def _keep(self, path: Tensor) -> None:
         if self.draws % self._stride:
             return
-        self._paths.append(path.to("cpu", memory_format=torch.contiguous_format, copy=True))
-        if len(self._paths) > path_capacity(self._chains, path[0].nbytes):
+        self._paths.append(path.to("cpu", torch.float32, memory_format=torch.contiguous_format, copy=True))
+        if len(self._paths) > path_capacity(self._chains, self._paths[0][0].nbytes):
             self._paths, self._stride = self._paths[::2], 2 * self._stride
 
     def posterior(self) -> Posterior:
