@@ -87,8 +87,9 @@ class _Reader:
         unnamed = default_name or (source if len(columns) == 1 else None) or clean(self.table.path.stem)
         series = {column: name or unnamed for column, name in series.items()}
         self.table.offered, self.table.source = list(series.values()), source
-        if source and len(columns) > len(series):
-            self.table.notices.append(f"Read the field {source!r}. --field picks another.")
+        if source:
+            others = " --field picks another." if len(columns) > len(series) else ""
+            self.table.notices.append(f"Read the field {source!r}.{others}")
         if text and not source:
             self.table.notices.append(f"Left out columns of text: {listing(self.layout.names[c] for c in text)}.")
         # Where tables stand side by side, each series takes the nearest dates on its left.
