@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -70,20 +71,14 @@ def inverse() -> None:
         centre = gft.forward(torch.eye(size, dtype=torch.float64) * 0.55 + 0.45)
         q = (centre + 0.1 * torch.randn(1_500_000 // size**2, len(centre))).to(given.device)
         matrices = gft.inverse(q)
-
-        def solve(threads: int, q: torch.Tensor = q) -> None:
+        eigh, own = seconds(partial(torch.linalg.eigh, matrices), partial(gft.inverse, q, tol=1e-6))
+        large, times = partial(gft.whiten, q.repeat(8, 1), q.new_ones(8 * len(q), size), tol=1e-6), {1: [], 2: []}
+        for threads in (1, 2) * 3:
             torch.set_num_threads(threads)
-            gft.inverse(q, tol=1e-6)
-            torch.set_num_threads(1)
-
-        eigh, one, two = seconds(
-            lambda m=matrices: torch.linalg.eigh(m), lambda: solve(1), lambda: solve(2), repeats=15
-        )
-        print(
-            f"p = {size}: {one / len(q) * 1e9:.0f} ns, {eigh / one:.1f} times eigh",
-            f"two threads {one / two:.2f} times one",
-            sep="; ",
-        )
+            times[threads] += seconds(large, repeats=2)
+        torch.set_num_threads(1)
+        gain = min(times[1]) / min(times[2])
+        print(f"p = {size}: {own / len(q) * 1e9:.0f} ns, {eigh / own:.1f} times eigh; two threads {gain:.2f} times one")
 
 
 def sweep() -> None:
@@ -105,11 +100,9 @@ def six_stocks() -> None:
     returns = torchsv.data.read_returns(given.data / "six_stocks_returns.csv").table
     model, data = build("msvl-gft", 6).set_priors("ksc"), Data(returns - returns.mean())
     matrices = gft.inverse(model.simulate(len(data), model.example_params(), seed=0).states[:, 6:])
-    work = gradient(model, data, 2)
-    own, eigh = seconds(
-        lambda: [work() for _ in range(5)], lambda: [torch.linalg.eigh(matrices) for _ in range(5)], repeats=15
-    )
-    print(f"one chain's gradient: {own * 100:.2f} ms, {own / 2 / eigh:.2f} of eigh")
+    for chains in (2, 4):
+        own, eigh = seconds(gradient(model, data, chains), partial(torch.linalg.eigh, matrices), repeats=60)
+        print(f"{chains} chains: one's gradient takes {own / chains * 1e3:.2f} ms, {own / chains / eigh:.2f} of eigh")
 
 
 def univariate() -> None:

@@ -168,3 +168,11 @@ def test_every_named_model_builds_and_simulates():
 def test_an_impossible_model_is_refused(name, assets, options, message):
     with pytest.raises(SettingsError, match=message):
         build(name, assets, **options)
+
+
+def test_wishart_sv_does_not_start_explosive_after_an_outlier():
+    y = torch.randn(400, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    y *= torch.linspace(0, 5, 400).exp()[:, None]
+    y[100, 0] = 300
+    matrix = build("war-sv", 2).set_priors("default", y).guess(Data(y))[0]["M"]
+    assert torch.linalg.eigvals(matrix).abs().max() < 1

@@ -14,6 +14,8 @@ from torchsv.core.matrices import identity
 from torchsv.core.model import StateSpaceModel
 from torchsv.core.optimise import maximise
 
+_LARGEST_RADIUS = 0.975
+
 
 class QuasiPosterior:
     def __init__(self, model: StateSpaceModel, y: Tensor, order: int, overall: Tensor) -> None:
@@ -57,4 +59,7 @@ class QuasiPosterior:
             path, power, lag = path + pad(path[:-lag] @ power.T, (0, 0, lag, 0)), power @ power, 2 * lag
         total = normal_marginal_log_prob(y, path.view(-1, *self._overall.shape), ~self._y.isnan()).sum()
         total = total + self._model.log_prior(params) - (theta[-1] + 1.5).square() / 2
+        # The gain keeps this model stable even where M is explosive, which the real one is not.
+        radius = (torch.linalg.matrix_power(params["M"], 128).square().sum() + 1e-30) ** (1 / 256)
+        total = total - ((radius - _LARGEST_RADIUS).relu() / 0.003).square() / 2
         return total if total.isfinite() else 0 * theta.sum() - 1e3 * len(y)  # a wall for the line search
