@@ -6,12 +6,14 @@ import math
 from collections.abc import Sequence
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 from torch.distributions import StudentT
 
 from torchsv.core.distributions import LOG_2PI
 from torchsv.core.optimise import maximise
 
+_CORE = 0.25  # the share of the fitted density that counts as near its middle
 _SIGNIFICANT = 4.0  # standard errors, from which a correlation between two series' parameters is fitted
 
 
@@ -51,6 +53,12 @@ class FittedDensity:
         if df == math.inf:
             return _normal_log_density(noise, first + second)
         return StudentT(noise.new_tensor(df)).log_prob(noise).sum(-1) + first + second
+
+    def misfit(self, draws: Tensor) -> float:
+        """The log of the draws' density over the fitted one near `middle`, from how many of them lie there."""
+        radii = self._whiten(self._unskew(draws)[0])[0].square().sum(-1)
+        inside = float((radii < chdtri(draws.shape[-1], 1 - _CORE)).sum())
+        return math.log((inside + 0.5) / (_CORE * len(draws)))
 
     def sample(self, count: int, df: float) -> Tensor:
         return self.from_noise(StudentT(self._centre.new_tensor(df)).sample(torch.Size([count, len(self._centre)])))

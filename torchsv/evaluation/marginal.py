@@ -99,8 +99,10 @@ def evidence(
     log_weights = at_proposed + log_prior(proposed) - density.log_prob(proposed, _TAIL_DF)
     importance = _log_mean(log_weights.view(_REPEATS, -1).logsumexp(1) - math.log(len(proposed) // _REPEATS))
     fit, fit_se = _log_mean(at_centre)
-    ordinates = torch.cat([FittedDensity(part, space.labels, effective).log_prob(centre) for part in _leave_out(theta)])
-    chib = (fit + float(log_prior(centre) - density.log_prob(centre)), math.hypot(fit_se, _jackknife_se(ordinates)))
+    refits = [(FittedDensity(part, space.labels, effective), part) for part in _leave_out(theta)]
+    ordinates = torch.cat([refit.log_prob(centre) + refit.misfit(part) for refit, part in refits])
+    ordinate = float(density.log_prob(centre)) + density.misfit(theta)
+    chib = fit + float(log_prior(centre)) - ordinate, math.hypot(fit_se, _jackknife_se(ordinates))
 
     # The fitted density over the prior is nearly the likelihood, which makes it a control variate. A filter's
     # log estimate is low by about half its variance, and the repeats at the centre show by how much.
