@@ -45,6 +45,13 @@ def kernel(function: Callable[..., Any]) -> Any:
         return njit(function, **options)
 
 
+def part(function: Callable[..., Any]) -> Any:
+    """A piece of a kernel. It is inlined, or a fresh and a cached kernel would order its sums differently."""
+    from numba import njit
+
+    return njit(function, error_model="numpy", fastmath=FAST, forceinline=True)
+
+
 def in_threads(work: Callable[[slice], Any], count: int, *, least: int, multiple: int = 1) -> None:
     """Split `count` rows over torch's number of threads, with at least `least` rows for each.
 

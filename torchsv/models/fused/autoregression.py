@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsv.compiled import kernel
+from torchsv.compiled import kernel, part
 
 MEAN, PHI, SIGMA2, RHO = range(4)
 
@@ -26,7 +26,7 @@ def log_density(theta: Any, path: Any, shocks: Any) -> tuple[Any, Any, Any, Any]
     return value, d_theta, d_path, d_shocks
 
 
-@kernel
+@part
 def series(at: Any, h: Any, shock: Any, seen: Any, d_at: Any, d_h: Any, d_shock: Any) -> float:
     """The density of one series `h`. After a missing day the innovation has its full variance."""
     mean, phi, sigma2, rho = at[MEAN], at[PHI], at[SIGMA2], at[RHO]

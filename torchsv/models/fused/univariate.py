@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsv.compiled import kernel
+from torchsv.compiled import kernel, part
 from torchsv.models.fused import autoregression
 from torchsv.models.fused.exponential import exp
 
@@ -47,7 +47,7 @@ def log_density(
     return value, d_theta, d_path
 
 
-@kernel
+@part
 def _shocks(at: Any, h: Any, log_scale: Any, y: Any, seen: Any, in_mean: bool, moving_average: bool, work: Any) -> None:
     variance, inverse_sd, shock = work[1], work[2], work[3]
     mu, premium, psi = at[MU], at[LAMBDA], at[PSI]
@@ -67,7 +67,7 @@ def _shocks(at: Any, h: Any, log_scale: Any, y: Any, seen: Any, in_mean: bool, m
         shock[t] *= inverse_sd[t]
 
 
-@kernel
+@part
 def _normal(h: Any, shock: Any, seen: Any, d_h: Any, d_shock: Any) -> float:
     total = 0.0
     for t in range(len(h)):
@@ -77,7 +77,7 @@ def _normal(h: Any, shock: Any, seen: Any, d_h: Any, d_shock: Any) -> float:
     return -0.5 * total
 
 
-@kernel
+@part
 def _student(nu: float, h: Any, shock: Any, seen: Any, d_at: Any, d_h: Any, d_shock: Any) -> float:
     level = share = logs = 0.0
     for t in range(len(h)):
@@ -92,7 +92,7 @@ def _student(nu: float, h: Any, shock: Any, seen: Any, d_at: Any, d_h: Any, d_sh
     return -0.5 * (level + (nu + 1) * logs)
 
 
-@kernel
+@part
 def _scales(nu: float, log_scale: Any, shock: Any, seen: Any, d_shock: Any, d_at: Any, d_log: Any) -> float:
     jacobian = spread = 0.0
     for t in range(len(log_scale)):
@@ -104,7 +104,7 @@ def _scales(nu: float, log_scale: Any, shock: Any, seen: Any, d_shock: Any, d_at
     return -0.5 * (jacobian + nu * spread)
 
 
-@kernel
+@part
 def _pull_back(
     at: Any, variance: Any, inverse_sd: Any, shock: Any, d: Any, moving_average: bool, d_at: Any, d_h: Any
 ) -> None:
