@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchsv.gft.fused.lanes import helper, splat
+from torchsv.gft.fused.lanes import fma, helper, splat
 
 
 @helper
@@ -20,7 +20,12 @@ def multiply(out: Any, a: Any, b: Any, add: bool, size: Any) -> None:
             for k in range(p):
                 upper, lower = a[top * p + k], a[bottom * p + k]
                 first, second = b[left * p + k], b[right * p + k]
-                tl, tr, bl, br = (tl + upper * first, tr + upper * second, bl + lower * first, br + lower * second)
+                tl, tr, bl, br = (
+                    fma(upper, first, tl),
+                    fma(upper, second, tr),
+                    fma(lower, first, bl),
+                    fma(lower, second, br),
+                )
             if left < top:
                 out[top * p + right] = out[right * p + top] = tr
             out[top * p + left] = out[left * p + top] = tl
@@ -34,7 +39,7 @@ def apply(out: Any, matrix: Any, vector: Any, size: Any) -> None:
     for i in range(p):
         total = splat(0.0)
         for k in range(p):
-            total += matrix[i * p + k] * vector[k]
+            total = fma(matrix[i * p + k], vector[k], total)
         out[i] = total
 
 

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from torchsv.gft.fused.algebra import multiply
-from torchsv.gft.fused.lanes import helper, larger, largest, offset, splat, where
+from torchsv.gft.fused.lanes import fma, helper, larger, largest, offset, splat, where
 
 MAX_SQUARINGS = 12
 B, B2, B3, HIGH, MIDDLE, DB2, DB3, DHIGH, DMIDDLE, CHAIN = range(10)
@@ -52,9 +52,9 @@ def _combine(out: Any, first: Any, second: Any, third: Any, power: int, constant
     linear, square = _C[power + 1], _C[power + 2]
     for i in range(p):
         for j in range(i + 1):
-            value = linear * first[i * p + j] + square * second[i * p + j]
+            value = fma(linear, first[i * p + j], square * second[i * p + j])
             if power == 6:
-                value += _C[9] * third[i * p + j]
+                value = fma(_C[9], third[i * p + j], value)
                 out[j * p + i] = value
             out[i * p + j] = value
         if constant:

@@ -25,6 +25,7 @@ from torchsv.gft.fused.lanes import (
     absolute,
     aligned,
     exp,
+    fma,
     helper,
     larger,
     largest,
@@ -97,7 +98,7 @@ def _evaluate(work: Any, sizes: Any, reach: float, size: Any) -> int:
             total = (sizes[i] - 1) * exp(a[i * p + i] - _vector(work, _SHIFT, size)[i])
         within[i] = total
         for k in range(p):
-            total += half[i * p + k] * half[i * p + k]
+            total = fma(half[i * p + k], half[i * p + k], total)
         left[i] = total
     return count - 1
 

@@ -16,7 +16,7 @@ from numba.extending import intrinsic, models, overload, register_model
 WIDTH = 8
 _DOUBLES, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 
-helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+helper = njit(error_model="numpy", fastmath=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 class Lanes(types.Type):
@@ -71,13 +71,21 @@ def _operator(symbols: tuple[Any, ...], emit: Callable[..., Any]) -> None:
         overload(symbol, strict=False)(implement)
 
 
-_operator((operator.add, operator.iadd), lambda b, x, y: b.fadd(x, y, flags=["contract"]))
-_operator((operator.sub, operator.isub), lambda b, x, y: b.fsub(x, y, flags=["contract"]))
-_operator((operator.mul, operator.imul), lambda b, x, y: b.fmul(x, y, flags=["contract"]))
+_operator((operator.add, operator.iadd), lambda b, x, y: b.fadd(x, y))
+_operator((operator.sub, operator.isub), lambda b, x, y: b.fsub(x, y))
+_operator((operator.mul, operator.imul), lambda b, x, y: b.fmul(x, y))
 _operator((operator.truediv,), lambda b, x, y: b.fdiv(x, y))
 _operator((operator.le,), lambda b, x, y: b.uitofp(b.fcmp_ordered("<=", x, y), _DOUBLES))
 _operator((operator.ge,), lambda b, x, y: b.uitofp(b.fcmp_ordered(">=", x, y), _DOUBLES))
 
+
+def _multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f64"), [x, y, z])
+
+
+# Written out where it pays: left to itself, the compiler fuses differently in fresh and in cached code.
+fma = _lanewise(_multiply_add)
 splat = _lanewise(lambda b, x: x)
 absolute = _lanewise(lambda b, x: _llvm(b, "fabs", x))
 sqrt = _lanewise(lambda b, x: _llvm(b, "sqrt", x))
@@ -129,7 +137,7 @@ def exp(x: Any) -> Any:
     rest = x - power * _LN2_HIGH - power * _LN2_LOW
     total = splat(0.0)
     for coefficient in _TAYLOR:
-        total = total * rest + coefficient
+        total = fma(total, rest, coefficient)
     return total * _low_bits_as_exponent(power + _ROUNDER)
 
 
