@@ -41,5 +41,6 @@ def gft_prior(assets: int, loc: Tensor | float = 0.0, scale: Tensor | float = 0.
     from pyro import distributions
 
     loc, scale = torch.distributions.utils.broadcast_all(loc, scale)
-    base = distributions.Normal(loc, scale).expand([*loc.shape[:-1], assets * (assets - 1) // 2]).to_event(1)
-    return distributions.TransformedDistribution(base, [GFTTransform()])
+    # Unvalidated, since a diverging trajectory must get NaN and not an error.
+    base = distributions.Normal(loc, scale, validate_args=False).expand([*loc.shape[:-1], assets * (assets - 1) // 2])
+    return distributions.TransformedDistribution(base.to_event(1), [GFTTransform()], validate_args=False)
