@@ -2,10 +2,12 @@
 
 import os
 import warnings
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -39,10 +41,19 @@ def kernel(function: Callable[..., Any]) -> Any:
     from numba import njit
 
     options = {"nogil": True, "error_model": "numpy", "fastmath": FAST}
+    function.__qualname__ += f"_{_sources_digest()}"  # which names the cache's files
     try:
         return njit(function, cache=True, **options)
     except RuntimeError:
         return njit(function, **options)
+
+
+@cache
+def _sources_digest() -> str:
+    """Of all compiled code. Numba looks only at a kernel's own file, and would miss a change in its helpers."""
+    package = Path(__file__).parent
+    sources = sorted({Path(__file__), *package.glob("*/fused*.py"), *package.glob("*/fused/*.py")})
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
 def part(function: Callable[..., Any]) -> Any:

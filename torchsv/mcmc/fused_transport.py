@@ -1,7 +1,7 @@
-"""The transport map on the CPU: a tridiagonal Cholesky factor and its backward pass, eight series at a time.
+"""The transport map on the CPU: a tridiagonal Cholesky factor and its backward pass, one series in each lane.
 
 Each row of `theta`, `(n, 6)`, holds one series' fields of an `Autoregression`, and paths are `(n, T)`. `fixed`,
-`(groups, T, 3 or 5, 8)`, holds groups of series in lanes: each day's site (its linear term and precision) and
+`(groups, T, 3 or 5, WIDTH)`, holds groups of series in lanes: each day's site (its linear term and precision) and
 shock, and any measurement with its mask. The backward pass factorises again, since memory is the bottleneck.
 """
 

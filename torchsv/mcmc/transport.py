@@ -19,8 +19,6 @@ from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.scan import linear_recurrence
 from torchsv.smc.approximation import Sites, autoregression_of, gaussian_path, measurements_of
 
-_WIDTH = 8  # series that the compiled map takes at once
-
 
 class Transport:
     """Maps `u`, `(chains, k, T)`, to the first `k` coordinates of the path, `(chains, T, k)`."""
@@ -34,11 +32,13 @@ class Transport:
         """The path and the log-Jacobian, differentiable once in both arguments."""
         if not can_read(u):
             return self.by_scans(params, u)
+        from torchsv.mcmc.fused_transport import WIDTH
+
         series = autoregression_of(self.model, params)
         if len(u) not in self._lanes:
             measured = () if series.measurement_precision is None else measurements_of(self.model, self.data)
             rows = torch.stack([part.mT.expand_as(u) for part in (*self.sites[:3], *measured)], -1).flatten(0, 1)
-            groups = pad(rows, (0, 0, 0, 0, 0, -len(rows) % _WIDTH)).unflatten(0, (-1, _WIDTH)).movedim(1, -1)
+            groups = pad(rows, (0, 0, 0, 0, 0, -len(rows) % WIDTH)).unflatten(0, (-1, WIDTH)).movedim(1, -1)
             self._lanes[len(u)] = _aligned(*groups.shape)
             self._lanes[len(u)][...] = groups.numpy()
         none = torch.zeros_like(series.mean)
@@ -88,10 +88,10 @@ def _aligned(*shape: int) -> np.ndarray:
 
 
 def _run(kernel: Any, fixed: np.ndarray, *rows: np.ndarray) -> None:
-    days = fixed.shape[1]
+    _, days, _, width = fixed.shape
 
     def work(share: slice) -> None:
-        series = slice((share.start or 0) * _WIDTH, share.stop * _WIDTH)
-        kernel(*(array[series] for array in rows), fixed[share], _aligned(4 * days + 8, _WIDTH))
+        series = slice((share.start or 0) * width, share.stop * width)
+        kernel(*(array[series] for array in rows), fixed[share], _aligned(4 * days + 8, width))
 
     in_threads(work, len(fixed), least=1 + 10_000 // days)

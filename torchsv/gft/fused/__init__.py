@@ -14,17 +14,18 @@ _GRADIENT_SLACK = 100  # a gradient's relative error may be this many times the 
 
 
 def run(system: System, e: Tensor | None, exponent: float, tol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    from torchsv.gft.fused import kernel
+    from torchsv.gft.fused.forward import forward
+    from torchsv.gft.fused.system import WIDTH, scratch
 
     count, p = len(system.q), system.p
     q, shift, vectors, sizes = _inputs(system, e)
-    value, z, steps = _empty(count, p * p if e is None else p), _empty(count, p), _empty(count, 1)
+    value, z, steps = (np.empty((count, columns)) for columns in (p * p if e is None else p, p, 1))
 
     def work(rows: slice) -> None:
         given = q[rows], shift[rows], vectors[rows], sizes, float(exponent), max(tol, 1e-14)
-        kernel.forward(*given, value[rows], z[rows], steps[rows], kernel.scratch(p), _size(p))
+        forward(*given, value[rows], z[rows], steps[rows], scratch(p), _size(p))
 
-    in_threads(work, count, least=_least(p), multiple=kernel.WIDTH)
+    in_threads(work, count, least=_least(p), multiple=WIDTH)
     counts, dtype = steps[:, 0].astype(np.int64), system.q.dtype
     converged = counts >= 0
     np.invert(counts, out=counts, where=~converged)
@@ -35,18 +36,19 @@ def run(system: System, e: Tensor | None, exponent: float, tol: float) -> tuple[
 def pull_back(
     system: System, z: Tensor, e: Tensor | None, exponent: float, tol: float, grad: Tensor, grad_z: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    from torchsv.gft.fused import kernel
+    from torchsv.gft.fused.backward import backward
+    from torchsv.gft.fused.system import WIDTH, scratch
 
     q, shift, vectors, sizes = _inputs(system, e)
     point = [_array(tensor) for tensor in (z, grad.flatten(1), grad_z)]
-    gradients = _empty(*q.shape), _empty(*z.shape), _empty(*vectors.shape)
+    gradients = np.empty(q.shape), np.empty(z.shape), np.empty(vectors.shape)
 
     def work(rows: slice) -> None:
         given = q[rows], shift[rows], vectors[rows], sizes, float(exponent), max(_GRADIENT_SLACK * tol, 1e-13)
         arrays = (array[rows] for array in (*point, *gradients))
-        kernel.backward(*given, *arrays, kernel.scratch(system.p), _size(system.p))
+        backward(*given, *arrays, scratch(system.p), _size(system.p))
 
-    in_threads(work, len(q), least=_least(system.p), multiple=kernel.WIDTH)
+    in_threads(work, len(q), least=_least(system.p), multiple=WIDTH)
     grad_q, grad_shift, grad_e = (_tensor(gradient, z.dtype) for gradient in gradients)
     return grad_q, grad_shift, grad_e
 
@@ -68,10 +70,6 @@ def _least(p: int) -> int:
 
 def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().to(torch.float64).contiguous().numpy()
-
-
-def _empty(*shape: int) -> np.ndarray:
-    return np.empty(shape)
 
 
 def _tensor(array: np.ndarray, dtype: torch.dtype) -> Tensor:

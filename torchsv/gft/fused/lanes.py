@@ -1,4 +1,4 @@
-"""A Numba type for eight float64 numbers in one vector register, so that each lane can hold its own matrix.
+"""A Numba type for the float64 numbers in one vector register, so that each lane can hold its own matrix.
 
 LLVM splits the vector where registers are narrower. Masks are vectors too, of zeros and ones.
 """
@@ -11,12 +11,15 @@ from typing import Any
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 8
+# By the features that key Numba's cache. Eight lanes in narrower registers spill, and take twice as long.
+WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
 _DOUBLES, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+_ZEROS, _ONES, _MANTISSA_BITS = _DOUBLES([0.0] * WIDTH), _DOUBLES([1.0] * WIDTH), _INTEGERS([52] * WIDTH)
 
-helper = njit(error_model="numpy", fastmath=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+helper = njit(error_model="numpy", fastmath=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 class Lanes(types.Type):
@@ -56,9 +59,9 @@ def _lanewise(emit: Callable[..., Any], result: Any = lanes) -> Any:
     return intrinsic(typers[emit.__code__.co_argcount - 1])
 
 
-def _llvm(builder: Any, name: str, value: Any, result: Any = _DOUBLES) -> Any:
-    kind = ir.FunctionType(result, [_DOUBLES])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v8f64"), [value])
+def _llvm(builder: Any, name: str, *values: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), values)
 
 
 def _operator(symbols: tuple[Any, ...], emit: Callable[..., Any]) -> None:
@@ -75,28 +78,33 @@ _operator((operator.add, operator.iadd), lambda b, x, y: b.fadd(x, y))
 _operator((operator.sub, operator.isub), lambda b, x, y: b.fsub(x, y))
 _operator((operator.mul, operator.imul), lambda b, x, y: b.fmul(x, y))
 _operator((operator.truediv,), lambda b, x, y: b.fdiv(x, y))
-_operator((operator.le,), lambda b, x, y: b.uitofp(b.fcmp_ordered("<=", x, y), _DOUBLES))
-_operator((operator.ge,), lambda b, x, y: b.uitofp(b.fcmp_ordered(">=", x, y), _DOUBLES))
-
-
-def _multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
-    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f64"), [x, y, z])
-
+_operator((operator.le,), lambda b, x, y: b.select(b.fcmp_ordered("<=", x, y), _ONES, _ZEROS))
+_operator((operator.ge,), lambda b, x, y: b.select(b.fcmp_ordered(">=", x, y), _ONES, _ZEROS))
 
 # Written out where it pays: left to itself, the compiler fuses differently in fresh and in cached code.
-fma = _lanewise(_multiply_add)
+fma = _lanewise(lambda b, x, y, z: _llvm(b, "fmuladd", x, y, z))
 splat = _lanewise(lambda b, x: x)
 absolute = _lanewise(lambda b, x: _llvm(b, "fabs", x))
 sqrt = _lanewise(lambda b, x: _llvm(b, "sqrt", x))
 floor = _lanewise(lambda b, x: _llvm(b, "floor", x))
 larger = _lanewise(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))  # y where either is NaN
-where = _lanewise(lambda b, mask, x, y: b.select(b.fcmp_ordered(">", mask, _DOUBLES([0.0] * WIDTH)), x, y))
-largest = _lanewise(lambda b, x: _llvm(b, "vector.reduce.fmax", x, ir.DoubleType()), types.float64)
-_bits = _lanewise(lambda b, x: b.sitofp(b.bitcast(x, _INTEGERS), _DOUBLES))
-_low_bits_as_exponent = _lanewise(
-    lambda b, x: b.bitcast(b.shl(b.bitcast(x, _INTEGERS), _INTEGERS([52] * WIDTH)), _DOUBLES)
-)
+where = _lanewise(lambda b, mask, x, y: b.select(b.fcmp_ordered(">", mask, _ZEROS), x, y))
+_low_bits_as_exponent = _lanewise(lambda b, x: b.bitcast(b.shl(b.bitcast(x, _INTEGERS), _MANTISSA_BITS), _DOUBLES))
+
+
+def _any_lane(builder: Any, mask: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered(">", mask, _ZEROS), ir.IntType(WIDTH))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+def _exponent_in_low_bits(builder: Any, x: Any) -> Any:
+    """2^52 plus the biased exponent of a positive `x`, by bits alone: AVX2 cannot convert long integers."""
+    exponent = builder.lshr(builder.bitcast(x, _INTEGERS), _MANTISSA_BITS)
+    return builder.bitcast(builder.or_(exponent, builder.bitcast(_DOUBLES([2.0**52] * WIDTH), _INTEGERS)), _DOUBLES)
+
+
+anywhere = _lanewise(_any_lane, types.boolean)
+_exponent_as_low_bits = _lanewise(_exponent_in_low_bits)
 
 
 @intrinsic
@@ -144,7 +152,7 @@ def exp(x: Any) -> Any:
 @helper
 def rough_log(x: Any) -> Any:
     """Good to 2e-6, and to rounding near x = 1, which is all that a solver's step needs."""
-    power = floor(_bits(x) * 2.0**-52 - 1022.414)
+    power = _exponent_as_low_bits(x * math.sqrt(2)) - _ROUNDER
     mantissa = x * _low_bits_as_exponent(_ROUNDER - power)
     s = (mantissa - 1.0) / (mantissa + 1.0)
     return power * _LN2 + s * (2.0 + s * s * (2 / 3 + s * s * 0.4))
