@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 import torch
@@ -28,6 +29,28 @@ def test_kept_results_are_not_run_again_and_studies_are_not_mixed(tmp_path):
     assert resumed == run_jobs(job, [0, 1, 2, 3])
     with pytest.raises(RunError, match="other data or settings"):
         run_jobs(job, [5, 1], keep=tmp_path)
+
+
+@pytest.mark.parametrize("mangled", [True, False])
+def test_an_interrupt_arrives_although_compiled_code_mangles_or_drops_it(mangled):
+    ran = []
+
+    def job(number):
+        ran.append(number)
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt as error:
+            if mangled:
+                raise SystemError("returned a result with an exception set") from error
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores the signal
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_jobs(job, [0, 1])
+        assert ran == [0]
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_results_do_not_depend_on_where_jobs_run_or_on_a_lost_worker():

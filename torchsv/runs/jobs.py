@@ -18,6 +18,7 @@ import torch
 
 from torchsv.core.random import derive_seed, seeded
 from torchsv.errors import RunError, SettingsError
+from torchsv.runs.interrupts import Interrupts
 from torchsv.runs.memory import keep_freed_memory
 from torchsv.runs.results import ResultStore
 
@@ -69,32 +70,38 @@ class Workers:
         if processes < 1:
             raise SettingsError(f"processes must be at least 1, but is {processes}.")
         self._client = None if scheduler is None else _connect(scheduler)
-        self._pool = None
+        self._pool, self._interrupts = None, Interrupts()
         if scheduler is None and processes > 1:
             from loky import get_reusable_executor  # it neither forks nor runs the user's script again
 
             self._pool = get_reusable_executor(processes, timeout=60, initializer=_serve, initargs=(os.getpid(),))
 
     def __enter__(self) -> Self:
+        self._interrupts.__enter__()
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        if self._client is not None:
-            self._client.close()
-        if self._pool is not None and failure:
-            self._pool.shutdown(kill_workers=True)
+        try:
+            if self._client is not None:
+                self._client.close()
+            if self._pool is not None and failure:
+                self._pool.shutdown(kill_workers=True)
+        finally:
+            self._interrupts.__exit__(failure)
 
     def run(
         self, function: Callable[[Any], Any], jobs: dict[int, Any], *, seed: int, threads: int | None
     ) -> Iterator[tuple[int, Any]]:
         """Each job's position and result, as they finish."""
         if self._client is not None:
-            yield from self._on_cluster(function, jobs, seed, threads or 1)
+            results = self._on_cluster(function, jobs, seed, threads or 1)
         elif self._pool is not None:
-            yield from self._in_processes(function, jobs, seed, threads or 1)
+            results = self._in_processes(function, jobs, seed, threads or 1)
         else:
-            for position, job in jobs.items():
-                yield position, _run(function, job, derive_seed(seed, position), threads)
+            results = ((i, _run(function, job, derive_seed(seed, i), threads)) for i, job in jobs.items())
+        for result in results:
+            yield result
+            self._interrupts.check()
 
     def _in_processes(
         self, function: Callable[[Any], Any], jobs: dict[int, Any], seed: int, threads: int
