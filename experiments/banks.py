@@ -16,8 +16,8 @@ if study.wants("estimates"):
     study.show("tables-3-4", study.fit("rmsvl-gft", "rmsvl-gft", returns, priors="ksc", **settings).summary())
     study.show("fmrsv-estimates", study.fit("fmrsv", "fmrsv", returns, index=market, priors="yo", **settings).summary())
 if study.wants("forecasts"):
-    usual = ["msvl-gft", "rmsvl-cc", "rmsvl-gft", "fmsv", "fmrsv"]
-    models = study.size(["rmsvl-gft"], usual, [*usual, "rmsv-cc", "rmsv-gft", "fmrsv-nl"])
+    usual = ["msvl-gft", "rmsvl-cc", "rmsvl-gft", "fmsv", "fmrsv", "fmrsv-nl"]
+    models = study.size(["rmsvl-gft"], usual, [*usual, "rmsv-cc", "rmsv-gft"])
     shorter = study.size({}, {"warmup": 100, "draws": 60, "window": 1000}, {})
     result = study.backtest(
         "backtest",

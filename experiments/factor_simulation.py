@@ -22,8 +22,13 @@ fit = study.fit(
     priors={"base": "yo", "phi_h": FLAT, "phi_f": FLAT},
     **study.sampling(200, 10_000),
 )
+truth = {
+    label: value
+    for name, parameter in model.declared_parameters().items()
+    for label, value in zip(parameter.names, simulation.params[name].flatten().tolist(), strict=True)
+}
 table = fit.summary()
-table.insert(0, "truth", [float(value) for value in fit.record.columns(simulation.params, 0).values()])
+table.insert(0, "truth", [truth[label] for label in table.index])
 study.show("estimates", table)
 covered = table["truth"].between(table["q2.5"], table["q97.5"]).sum()
 print(f"{covered} of {len(table)} true values lie in their 95% intervals.")

@@ -57,7 +57,7 @@ table = pd.DataFrame([row for rows in study.jobs("jobs", measure, cases) for row
 study.show("solvers", table.pivot_table(["iterations", "microseconds", "failed"], ["family", "setting", "p"], "method"))
 
 for family, x, panel in (("toeplitz", "p", "setting"), ("random", "setting", "p")):
-    groups, figure = (table[table["family"] == family].groupby(panel), Figure(figsize=(11, 6), layout="constrained"))
+    groups, figure = table[table["family"] == family].groupby(panel), Figure(figsize=(11, 6), layout="constrained")
     for axes, (value, rows) in zip(figure.subplots(2, len(groups), squeeze=False).T, groups, strict=True):
         for axis, y in zip(axes, ("iterations", "microseconds"), strict=True):
             rows.pivot_table(y, x, "method").plot(ax=axis, logy=True, marker="o", ylabel=y, title=f"{panel} = {value}")

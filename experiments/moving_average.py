@@ -22,6 +22,7 @@ def estimate(job: tuple[str, pd.DataFrame, dict[str, int], int]) -> pd.Series:
         fit = torchsv.fit(name, returns, priors="dk", **settings)
     summary, found = fit.summary(), torchsv.evaluation.evidence(fit, draws=draws)
     fitness = {"log_ml": found.importance, "log_ml_se": found.importance_se, "dic": found.dic, "dic_se": found.dic_se}
+    fitness["effective_parameters"] = found.effective_parameters
     mixing = {"largest_inefficiency": summary["inefficiency"].max(), "largest_r_hat": summary["r_hat"].max()}
     return pd.concat([summary["mean"], pd.Series(fitness | mixing)]).rename(name)
 
@@ -30,5 +31,7 @@ study = Study(__file__, __doc__, tuple(TABLES))
 settings = study.size({"warmup": 12, "draws": 50}, {"warmup": 150, "draws": 250}, {"warmup": 1000, "draws": 20_000})
 for number in filter(study.wants, study.size("1", TABLES, TABLES)):
     returns = study.returns(TABLES[number])
-    jobs = [(name, returns, settings, study.size(16, 128, 4096)) for name in study.size(MODELS[:1], MODELS, MODELS)]
+    models = study.size(MODELS[:1], MODELS, MODELS)
+    jobs = [(name, returns, settings, study.size(16, 128, 4096)) for name in models]
     study.show(f"table-{number}", pd.concat(study.jobs(f"table-{number}", estimate, jobs), axis=1))
+    study.backtest(f"forecasts-{number}", models, returns, 100, 100, priors="dk")

@@ -18,12 +18,11 @@ import torch
 import torchsv
 from torchsv import gft, mcmc, smc
 from torchsv.core.data import Data
-from torchsv.evaluation.particles import _PeakMemory
 from torchsv.mcmc.chains import Chains
 from torchsv.mcmc.kernel import ChainState
 from torchsv.mcmc.posterior import Posterior
 from torchsv.models import build
-from torchsv.runs.memory import keep_freed_memory
+from torchsv.runs.memory import PeakMemory, keep_freed_memory
 
 PEERS = Path(__file__).parent / "peers"
 
@@ -135,7 +134,7 @@ def scaling() -> None:
     for days in (2500, 2503, 25_000):
         model, params, path, data = simulated("msvl-gft", 3, days)
         works = gradient(model, data, 1), lambda: smc.conditional_smc(model, params, data, path, particles=32)  # noqa: B023
-        with _PeakMemory() as memory:
+        with PeakMemory() as memory:
             works[1]()
         times = [f"{value / days * 1e6:.2f}" for value in seconds(*works, repeats=3)]
         print(
@@ -174,7 +173,7 @@ def filters() -> None:
                 sep="; ",
             )
     for days in (10, 100):
-        with _PeakMemory() as memory:
+        with PeakMemory() as memory:
             smc.particle_filter(model, params, data.days(0, days), particles=1_000_000)
         print(f"a million particles, T = {days}: {memory.peak / 1e6:.0f} MB")
 

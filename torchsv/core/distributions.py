@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, LowRankMultivariateNormal, MultivariateNormal, constraints
 
+from torchsv.core.matrices import identity, log_det
 from torchsv.core.random import standard_normal
 from torchsv.errors import ModelError
 
@@ -156,12 +157,11 @@ def observed_log_prob(law: Distribution, y: Tensor, *, complete: bool) -> Tensor
 
 def normal_marginal_log_prob(residual: Tensor, covariance: Tensor, observed: Tensor) -> Tensor:
     """A centred normal's log density at the observed entries; the others get an identity block."""
-    identity = torch.eye(observed.shape[-1], dtype=covariance.dtype, device=covariance.device)
-    kept = torch.where(observed[..., :, None] & observed[..., None, :], covariance, identity)
+    both = observed[..., :, None] & observed[..., None, :]
+    kept = torch.where(both, covariance, identity(observed.shape[-1], covariance))
     factor, failed = torch.linalg.cholesky_ex(kept)
     white = torch.linalg.solve_triangular(factor, torch.where(observed, residual, 0)[..., None], upper=False)
-    log_det = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    value = -0.5 * (white.square().sum((-2, -1)) + log_det + LOG_2PI * observed.to(residual.dtype).sum(-1))
+    value = -0.5 * (white.square().sum((-2, -1)) + log_det(factor) + LOG_2PI * observed.to(residual.dtype).sum(-1))
     return torch.where(failed == 0, value, -torch.inf)
 
 

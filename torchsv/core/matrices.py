@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -29,6 +30,11 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
 
 def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def entry_labels(names: Sequence[str]) -> list[str]:
+    """Of a square matrix, row by row."""
+    return [f"{row},{column}" for row in names for column in names]
 
 
 def vech(matrix: Tensor) -> Tensor:
@@ -143,7 +149,7 @@ class _LogCholesky(Transform):
         return size * math.log(2) + (size + 1) * unvech(x).diagonal(dim1=-2, dim2=-1).sum(-1)
 
     def inverse_shape(self, shape: Any) -> Any:
-        return (*shape[:-2], shape[-1] * (shape[-1] + 1) // 2)
+        return *shape[:-2], shape[-1] * (shape[-1] + 1) // 2
 
 
 class _Shrink(Transform):

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to
 
+from torchsv.core.distributions import unvalidated
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.parameter import DeclaredParameter
+from torchsv.core.random import seeded
 from torchsv.core.stacked import StackedPriors, formula
 from torchsv.errors import ModelError
 
@@ -93,3 +95,12 @@ class ParameterSpace:
             z = piece.transform.inv(value).reshape(*batch, -1)
             columns.append(z if piece.free is None else z[..., piece.free])
         return torch.cat(columns, -1)
+
+    @torch.no_grad()
+    def prior_median(self) -> Tensor:
+        """Each coordinate's median, roughly. It is the same on every call, and leaves the random stream alone."""
+        model = self._model
+        if model.device.type == "meta":  # where priors cannot be sampled
+            return model.like.new_zeros(self.size)
+        with seeded(0, model.device), unvalidated():
+            return self.unconstrain(model.sample_prior((101,))).expand(101, -1).sort(0).values[50]

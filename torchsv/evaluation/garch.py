@@ -143,7 +143,7 @@ class ScoreDriven(Baseline):
         self._variances = _Variances(rows)
         standardised = self._variances.standardised
         self._target = gft.forward(to_correlation(standardised.T @ standardised))
-        gains, decays = (torch.logspace(-3, -1, 12, dtype=rows.dtype), torch.logspace(-3, -0.5, 12, dtype=rows.dtype))
+        gains, decays = torch.logspace(-3, -1, 12, dtype=rows.dtype), torch.logspace(-3, -0.5, 12, dtype=rows.dtype)
         self._grid = torch.cartesian_prod(gains, 1 - decays)
         self._q, total = self._target.repeat(len(self._grid), 1), rows.new_zeros(())
         for row in standardised:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,13 +12,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsv.core.space import ParameterSpace
 from torchsv.errors import SettingsError, unknown_name
 from torchsv.evaluation.likelihood import Likelihood
 from torchsv.runs.jobs import run_jobs
-from torchsv.runs.memory import require_memory
+from torchsv.runs.memory import PeakMemory, require_memory
 from torchsv.runs.run import Run
 from torchsv.smc.approximation import Sites
 from torchsv.smc.choose import PROPOSALS
@@ -75,7 +73,7 @@ def _measure(job: tuple[Likelihood, str, int, int, int]) -> dict[str, Any]:
     sites = likelihood.sites and Sites._make(field[:days] for field in likelihood.sites)
     short = replace(likelihood, data=likelihood.data.days(0, days), sites=sites)
     short.filter(params, 1, 2, proposal)  # compiles, outside the timing
-    with _PeakMemory() as memory:
+    with PeakMemory() as memory:
         short.filter(params, 1, count, proposal)
     began = time.perf_counter()
     logs = torch.cat(
@@ -111,28 +109,6 @@ def _mixing(
     return {"update_rate": sum(rates) / sweeps, "inefficiency": 2 / ratio - 1 if ratio else math.inf}
 
 
-class _PeakMemory(TorchDispatchMode):
-    """Counts the bytes of the tensors that torch makes, for as long as they live, on any device."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.peak, self._sizes = 0, dict[int, int]()
-
-    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = function(*args, **(kwargs or {}))
-        for tensor in result if isinstance(result, tuple | list) else [result]:
-            if (
-                isinstance(tensor, Tensor)
-                and tensor._base is None
-                and id(tensor) not in self._sizes
-                and not function.is_view
-            ):
-                self._sizes[id(tensor)] = tensor.nbytes
-                weakref.finalize(tensor, self._sizes.pop, id(tensor))
-        self.peak = max(self.peak, sum(self._sizes.values()))
-        return result
-
-
 def _recommend(table: pd.DataFrame) -> tuple[str, int, str]:
     enough = table[table["sd"] <= _TARGET_SD]
     if len(enough):
@@ -147,4 +123,4 @@ def _recommend(table: pd.DataFrame) -> tuple[str, int, str]:
             else 10 * int(row["particles"])
         )
         why = f"extrapolated, since no count tried brings the log-likelihood's sd down to {_TARGET_SD}"
-    return (row["proposal"], count, f"Recommended: {count} particles with the {row['proposal']} proposal, {why}.")
+    return row["proposal"], count, f"Recommended: {count} particles with the {row['proposal']} proposal, {why}."

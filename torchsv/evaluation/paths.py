@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchsv.core.data import Context
+from torchsv.core.devices import to_device
 from torchsv.errors import ModelError, SettingsError, unknown_name
 from torchsv.evaluation.tables import band, band_table
 from torchsv.gft import pair_indices
 from torchsv.models.msv.structure import pair_labels
 from torchsv.runs.memory import require_memory
 from torchsv.runs.moments import path_moments, state_moments
-from torchsv.runs.results import to_device
 from torchsv.runs.run import Run
 from torchsv.smc.choose import online_proposal
 from torchsv.smc.cloud import Cloud, take

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsv.core.data import Context, Data
+from torchsv.core.devices import to_device
 from torchsv.core.distributions import as_vector, draw, unvalidated
 from torchsv.core.model import StateSpaceModel
 from torchsv.errors import DegenerateWeightsError
 from torchsv.runs.posterior import Posterior
-from torchsv.runs.results import to_device
 from torchsv.smc.choose import choose_proposal, online_proposal
 from torchsv.smc.cloud import Cloud, weigh
 from torchsv.smc.resampling import multinomial, systematic
@@ -43,7 +43,7 @@ class Scenarios(NamedTuple):
         with unvalidated():
             x = draw(as_vector(model.transition(spread, self.x, context)), self.x.shape[:1]).to(model.dtype)
             context = model.emission_context(context)
-            return (x, draw(as_vector(model.emission(spread, x, context)), x.shape[:1]).to(model.dtype), context)
+            return x, draw(as_vector(model.emission(spread, x, context)), x.shape[:1]).to(model.dtype), context
 
 
 @dataclass(eq=False)
@@ -121,7 +121,7 @@ class Tracker:
     def _select(self, rows: Tensor) -> None:
         x, log_weights, carry = self.cloud
         self.cloud = Cloud(x[rows], log_weights[rows], None if carry is None else carry.expand(len(rows), -1, -1)[rows])
-        self.params, self.origins = ({name: value[rows] for name, value in self.params.items()}, self.origins[rows])
+        self.params, self.origins = {name: value[rows] for name, value in self.params.items()}, self.origins[rows]
         self.log_weights = torch.full_like(self.log_weights, -math.log(len(rows)))
 
 

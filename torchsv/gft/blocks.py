@@ -109,9 +109,14 @@ def block_whiten(
     members = (blocks.labels[:, None] == torch.arange(len(sizes), device=q.device)).to(q.dtype)
     with torch.autocast("cuda" if q.is_cuda else "cpu", enabled=False):
         basis = members * sizes.rsqrt()
-        means = e @ basis
+        means = _times(e, basis, e)
         white_means, z = whiten_system(system, means, method, tol)
         log_eigenvalue = z - blocks.within * sizes
         scale = (-0.5 * log_eigenvalue).exp()
-        w = torch.addcmul((white_means - scale * means) @ basis.T, scale @ members.T, e)
+        w = torch.addcmul(_times(white_means - scale * means, basis.T, e), _times(scale, members.T, e), e)
     return w, (z + (sizes - 1) * log_eigenvalue).sum(-1)
+
+
+def _times(rows: Tensor, matrix: Tensor, like: Tensor) -> Tensor:
+    """`rows @ matrix`, laid out in memory as `like` is: arithmetic on unlike layouts does not vectorise."""
+    return (matrix.T @ rows.mT).mT if like.ndim > 1 and like.stride(-2) == 1 else rows @ matrix

@@ -89,7 +89,7 @@ def _solve_shapes(q: Tensor, shift: Tensor | None, e: Tensor | None, *_: Any) ->
 
 @backward_op.register_fake
 def _backward_shapes(q: Tensor, shift: Any, e: Any, sizes: Any, z: Tensor, *_: Any) -> tuple[Tensor, ...]:
-    return (q.new_empty(q.shape), z.new_empty(z.shape), z.new_empty((*z.shape[:-1], 0) if e is None else z.shape))
+    return q.new_empty(q.shape), z.new_empty(z.shape), z.new_empty((*z.shape[:-1], 0) if e is None else z.shape)
 
 
 def _vmap_rule(op: Callable[..., Any]) -> Callable[..., Any]:

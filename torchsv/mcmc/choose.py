@@ -8,13 +8,13 @@ from torchsv.core.check import check_model
 from torchsv.core.data import Data
 from torchsv.core.model import StateSpaceModel
 from torchsv.core.protocols import GaussianLatents, GibbsUpdates
+from torchsv.core.space import ParameterSpace
 from torchsv.errors import SettingsError, unknown_name
 from torchsv.mcmc.hmc import Hamiltonian
 from torchsv.mcmc.kernel import Composed, Kernel
 from torchsv.mcmc.particle_gibbs import OwnUpdate, PathUpdate
 from torchsv.mcmc.pmmh import ParticleMarginal
 from torchsv.mcmc.sites import AdaptiveSites
-from torchsv.mcmc.start import central_params
 from torchsv.smc.approximation import autoregression_of
 
 _DEFAULT_BLOCK = 25
@@ -48,7 +48,8 @@ def _best_sampler(model: StateSpaceModel, data: Data, options: dict[str, Any]) -
 
 def _sizes(model: StateSpaceModel, data: Data) -> tuple[int, int]:
     """How many coordinates of the state are Gaussian latents, and how many it has."""
-    params = central_params(model, data)
+    space = ParameterSpace(model)
+    params = space.constrain(space.prior_median())[0]  # any valid values do, and a guess can be costly
     size = check_model(model, params, data)
     return autoregression_of(model, params).mean.shape[-1] if isinstance(model, GaussianLatents) else 0, size
 

@@ -48,7 +48,7 @@ class Hamiltonian(Kernel):
     ) -> None:
         super().__init__(model, data)
         self.space, self.sites = ParameterSpace(model, only), sites
-        self.moves_path, self.alone, self.trajectory, self.max_steps = (moves_path, alone, trajectory, max_steps)
+        self.moves_path, self.alone, self.trajectory, self.max_steps = moves_path, alone, trajectory, max_steps
         self.name = "hmc" if moves_path else "pgas"
         self.description = "HMC on path and parameters through a transport map"
         self._prefix = ""

@@ -36,7 +36,7 @@ class Posterior:
     def __init__(
         self, model: StateSpaceModel, space: ParameterSpace, transport: Transport | None, data: Data, state: ChainState
     ) -> None:
-        self._model, self._space, self._transport, self._data, self._state = (model, space, transport, data, state)
+        self._model, self._space, self._transport, self._data, self._state = model, space, transport, data, state
 
     def current(self) -> Point:
         """The point at which `state` stands."""

@@ -19,11 +19,9 @@ from torchsv.smc.genealogy import filter_path
 def central_params(model: StateSpaceModel, data: Data) -> dict[str, Tensor]:
     """The model's guess, or the prior's median where it has none or the prior rules the guess out."""
     space = ParameterSpace(model)
-    if model.device.type == "meta":  # where priors cannot be sampled
-        return space.constrain(model.like.new_zeros(space.size))[0]
+    theta = space.prior_median()
     with seeded(0, model.device), torch.no_grad(), unvalidated():
-        theta = space.unconstrain(model.sample_prior((101,))).expand(101, -1).sort(0).values[50]
-        if isinstance(model, Guessing):
+        if isinstance(model, Guessing) and not theta.is_meta:
             guess = model.as_params({**space.constrain(theta)[0], **model.guess(data)[0]})
             guessed = space.unconstrain(guess)
             theta = torch.where(guessed.isfinite() & _inside(model, space, guess), guessed, theta)

@@ -76,7 +76,7 @@ class _Compiled(torch.autograd.Function):
         given, in_log = _rows(in_x), _rows(in_log_jacobian[:, None]).repeat(size, 0)
         in_theta, in_u = map(np.empty_like, ctx.inputs)
         _run(backward, ctx.fixed, *ctx.inputs, given, in_log, in_theta, in_u)
-        return (None, torch.from_numpy(in_theta.reshape(chains, size, -1)), torch.from_numpy(in_u.reshape(in_x.shape)))
+        return None, torch.from_numpy(in_theta.reshape(chains, size, -1)), torch.from_numpy(in_u.reshape(in_x.shape))
 
 
 def _rows(tensor: Tensor) -> np.ndarray:

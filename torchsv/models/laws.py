@@ -141,7 +141,7 @@ class VechWishart(VectorLaw):
 
     def log_prob(self, value: Tensor) -> Tensor:
         matrix = unvech(value)
-        trace, log_dets = ((self.rate * matrix).sum((-2, -1)), (log_det(cholesky(m)) for m in (self.rate, matrix)))
+        trace, log_dets = (self.rate * matrix).sum((-2, -1)), (log_det(cholesky(m)) for m in (self.rate, matrix))
         return wishart_log_density(self.df, self.size, trace, *log_dets).nan_to_num(-torch.inf, neginf=-torch.inf)
 
     def marginal_log_prob(self, value: Tensor, observed: Tensor) -> Tensor:

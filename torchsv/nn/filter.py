@@ -1,4 +1,4 @@
-"""Particle filters as modules."""
+"""The particle filter as a differentiable module."""
 
 from __future__ import annotations
 
@@ -10,16 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from torchsv.core.check import check_model
-from torchsv.core.data import Data
 from torchsv.core.distributions import unvalidated
 from torchsv.core.model import StateSpaceModel
-from torchsv.core.random import seeded
 from torchsv.core.space import ParameterSpace
 from torchsv.errors import DataError, SettingsError, unknown_name
 from torchsv.nn.estimators import FivoStepper, SoftStepper
 from torchsv.smc.choose import choose_proposal
-from torchsv.smc.cloud import Cloud, check_settings, check_weights
-from torchsv.smc.filter import DailyRecord, FilterResult, particle_filter
+from torchsv.smc.cloud import check_settings
+from torchsv.smc.filter import FilterResult, filter_days
 from torchsv.smc.proposals import Proposal
 from torchsv.smc.resampling import systematic
 from torchsv.smc.step import Stepper
@@ -59,9 +57,7 @@ class ParticleFilter(nn.Module):
         self.model, self.particles, self.proposal = model, particles, proposal
         self.gradient, self.softness, self.ess_threshold = gradient, softness, ess_threshold
         space = ParameterSpace(model)
-        with seeded(0, model.device):
-            median = space.unconstrain(model.sample_prior((101,))).expand(101, -1).sort(0).values[50]
-        theta = space.unconstrain(model.as_params({**space.constrain(median)[0], **(start or {})}))
+        theta = space.unconstrain(model.as_params({**space.constrain(space.prior_median())[0], **(start or {})}))
         if theta.ndim != 1 or not theta.isfinite().all():
             raise SettingsError("start must give one value for a parameter, inside the support of its prior.")
         self.theta = nn.Parameter(theta.detach().clone())
@@ -87,10 +83,8 @@ class ParticleFilter(nn.Module):
             if lengths.shape != y.shape[:-2] or (lengths < 0).any() or (lengths > y.shape[-2]).any():
                 raise DataError(f"lengths must hold 0 to {y.shape[-2]} days for each series of {tuple(y.shape)}.")
             padding = (torch.arange(y.shape[-2], device=y.device) >= lengths[..., None])[..., None]
-            y, covariates = (
-                y.masked_fill(padding, torch.nan),
-                None if covariates is None else torch.where(padding, 0, covariates),
-            )
+            y = y.masked_fill(padding, torch.nan)
+            covariates = None if covariates is None else torch.where(padding, 0, covariates)
         model = self.model
         values, data = model.as_params({**self.params(), **(params or {})}), model.as_data(y, covariates)
         check_model(model, values, data)
@@ -103,59 +97,8 @@ class ParticleFilter(nn.Module):
         with unvalidated():
             proposal = choose_proposal(self.proposal, model, values, data)
             stepper = steppers[self.gradient](model, values, shape, proposal, systematic, self.ess_threshold)
-            cloud, days = None, DailyRecord(len(data))
-            for row in range(len(data)):
-                step = stepper(cloud, data, row)
-                cloud = step.filtered
-                days.append(step.weights.log_total, step.weights.ess, *cloud.moments())
-        increments, ess, mean, variance = days.stacked()
-        check_weights(ess[..., 0], data.first_day)
-        increments = (increments if lengths is None else increments.masked_fill(padding, 0))[..., 0]
-        return FilterResult(increments.sum(-1), increments, ess[..., 0], mean, variance, step.filtered)
-
-
-class StreamingFilter:
-    """Takes one observation at a time, in constant memory. It keeps no gradients.
-
-    Attributes:
-        cloud: The filtered particles of the last day.
-        log_likelihood: Of all days so far.
-    """
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        params: Mapping[str, Any],
-        particles: int = 1000,
-        *,
-        proposal: str | Proposal = "bootstrap",
-    ) -> None:
-        if proposal == "twisted":
-            raise SettingsError("The twisted proposal reads the days ahead, which a streaming filter does not have.")
-        self.model, self.params, self.particles, self.proposal = (model, model.as_params(params), particles, proposal)
-        self.cloud: Cloud | None = None
-        self.log_likelihood, self.days = model.like.clone(), 0
-        self._previous: Tensor | None = None
-
-    @torch.no_grad()
-    def step(self, y: Any, covariates: Any = None) -> FilterResult:
-        """Filter one day, `(*batch, m)`. The result is that of a series of this one day."""
-        rows = [
-            None
-            if v is None
-            else torch.atleast_1d(torch.as_tensor(v, dtype=self.model.dtype, device=self.model.device))[..., None, :]
-            for v in (y, covariates)
-        ]
-        day = Data(*rows, first_day=self.days, before=self._previous)
-        result = particle_filter(
-            self.model,
-            self.params,
-            day,
-            particles=self.particles,
-            proposal=self.proposal,
-            start=self.cloud,
-            moments=True,
-        )
-        self.cloud, self._previous, self.days = result.state, day.y[..., 0, :].clone(), self.days + 1
-        self.log_likelihood = self.log_likelihood + result.log_likelihood
-        return result
+            result = filter_days(stepper, None, data, moments=True)
+        if lengths is None:
+            return result
+        increments = result.increments.masked_fill(padding[..., 0], 0)
+        return result._replace(log_likelihood=increments.sum(-1), increments=increments)

@@ -88,10 +88,10 @@ class GFTTransform(Transform):
         return torch.where(finite, whole - torch.linalg.slogdet(diagonal)[1], torch.nan)
 
     def forward_shape(self, shape: Any) -> Any:
-        return (*shape[:-1], *[matrix_size(shape[-1])] * 2)
+        return *shape[:-1], *[matrix_size(shape[-1])] * 2
 
     def inverse_shape(self, shape: Any) -> Any:
-        return (*shape[:-2], shape[-1] * (shape[-1] - 1) // 2)
+        return *shape[:-2], shape[-1] * (shape[-1] - 1) // 2
 
 
 torch.distributions.biject_to.register(_Correlation, lambda _: GFTTransform())

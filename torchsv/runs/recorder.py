@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsv.core.data import Data
+from torchsv.core.devices import to_device
 from torchsv.core.distributions import unvalidated
 from torchsv.core.model import StateSpaceModel
 from torchsv.mcmc.kernel import ChainState
@@ -129,9 +130,7 @@ class Recorder:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        def moved(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            return {name: tensor.to(self._model.device) for name, tensor in tensors.items()}
-
-        self._tables = {name: _Table(moved(columns)) for name, columns in state["tables"].items()}
-        self._sums, self._paths = moved(state["sums"]), list(state["paths"])
+        device = self._model.device
+        self._tables = {name: _Table(columns) for name, columns in to_device(state["tables"], device).items()}
+        self._sums, self._paths = to_device(state["sums"], device), list(state["paths"])
         self._stride, self._final, self.draws = state["stride"], state["final"], state["draws"]

@@ -129,12 +129,3 @@ def _content(value: Any) -> bytes:
         public = {k: v for k, v in getattr(value, "__dict__", {}).items() if not k.startswith("_")}
         return _content([type(value), public])
     return repr(value).encode()
-
-
-def to_device(value: Any, device: torch.device | str) -> Any:
-    """The same nest of lists and dicts, with its tensors moved."""
-    if isinstance(value, dict):
-        return {key: to_device(item, device) for key, item in value.items()}
-    if isinstance(value, list):
-        return [to_device(item, device) for item in value]
-    return value.to(device) if isinstance(value, Tensor) else value

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsv.core.check import check_model
 from torchsv.core.data import Data
+from torchsv.core.devices import to_device
 from torchsv.core.model import StateSpaceModel
 from torchsv.mcmc import make_kernel
 from torchsv.mcmc.chains import Chains, Sweep
@@ -23,7 +24,6 @@ from torchsv.runs.jobs import Workers
 from torchsv.runs.memory import require_memory
 from torchsv.runs.posterior import Posterior, join_chains
 from torchsv.runs.recorder import Recorder
-from torchsv.runs.results import to_device
 from torchsv.runs.settings import Settings, usable_device
 
 Saved = dict[str, Any]
@@ -160,7 +160,7 @@ def _advance(task: tuple[Sampler, int, Saved, float]) -> tuple[Saved, list[Trace
             model.as_params({k: v[list(numbers)] for k, v in params.items()}), path[list(numbers)].to(model.like)
         )
     chains = Chains(kernel, chains=len(numbers), warmup=settings.warmup, seed=settings.job_seed(job), start=start)
-    recorder, spent, traces = (Recorder(model, data, settings.chains), list(saved.get("seconds", (0.0, 0.0))), [])
+    recorder, spent, traces = Recorder(model, data, settings.chains), list(saved.get("seconds", (0.0, 0.0))), []
     if saved:
         chains.load_state_dict(saved["chains"])
         recorder.load_state_dict(saved["recorder"])

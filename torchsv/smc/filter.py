@@ -75,13 +75,26 @@ def particle_filter(
         stepper, cloud = prepare(
             model, values, data, particles, proposal, resampling, ess_threshold, batch_shape, start
         )
-        weights, days = None, DailyRecord(len(data))
-        for row in range(len(data)):
-            step = stepper(cloud, data, row, weights)
-            cloud, weights = step.filtered, step.weights
-            days.append(weights.log_total, weights.ess, *(cloud.moments() if moments else ()))
-            for observer in observers:
-                observer(step)
+        return filter_days(stepper, cloud, data, observers, moments=moments, check=check)
+
+
+def filter_days(
+    stepper: Stepper,
+    cloud: Cloud | None,
+    data: Data,
+    observers: Sequence[Callable[[Step], object]] = (),
+    *,
+    moments: bool,
+    check: bool = True,
+) -> FilterResult:
+    """The loop of `particle_filter`, for any stepper."""
+    weights, days = None, DailyRecord(len(data))
+    for row in range(len(data)):
+        step = stepper(cloud, data, row, weights)
+        cloud, weights = step.filtered, step.weights
+        days.append(weights.log_total, weights.ess, *(cloud.moments() if moments else ()))
+        for observer in observers:
+            observer(step)
     increments, ess, *summaries = days.stacked()
     increments, ess = increments[..., 0], ess[..., 0]
     if check:

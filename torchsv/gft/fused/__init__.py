@@ -56,7 +56,7 @@ def pull_back(
 def _inputs(system: System, e: Tensor | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """What is absent has no columns, so that one compiled signature serves all cases."""
     shift, vectors = (np.empty((len(system.q), 0)) if x is None else _array(x) for x in (system.shift, e))
-    return (_array(system.q), shift, vectors, np.ones(system.p) if system.sizes is None else _array(system.sizes))
+    return _array(system.q), shift, vectors, np.ones(system.p) if system.sizes is None else _array(system.sizes)
 
 
 def _size(p: int) -> Any:

@@ -37,7 +37,7 @@ def cyclic_reduction(diagonal: Tensor, coupling: Tensor, linear: Tensor) -> Tens
     while (days := diagonal.shape[-3]) > 1:
         kept, links = (days + 1) // 2, rows(links, 0, days + 1)
         factor = cholesky(diagonal[..., 1::2, :, :])
-        back, ahead = (solve_lower(factor, links[..., 1:days:2, :, :]), solve_lower(factor, links[..., 2::2, :, :].mT))
+        back, ahead = solve_lower(factor, links[..., 1:days:2, :, :]), solve_lower(factor, links[..., 2::2, :, :].mT)
         white = solve_lower(factor, linear[..., 1::2, :, :])
         total = total + (white.square().sum((-2, -1)) - log_det(factor)).sum(-1) / 2
         diagonal = diagonal[..., ::2, :, :] - rows(back.mT @ back, 0, kept) - rows(ahead.mT @ ahead, 1, kept)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsv.core.matrices import identity
 from torchsv.models.ar1 import side_by_side
 
 
@@ -22,7 +23,7 @@ class Belief(NamedTuple):
     @classmethod
     def before_data(cls, size: int, like: Tensor) -> Belief:
         zeros = like.new_zeros(size, size)
-        return cls(zeros[0], zeros[0], zeros, torch.eye(size, dtype=like.dtype, device=like.device), zeros)
+        return cls(zeros[0], zeros[0], zeros, identity(size, like), zeros)
 
     @classmethod
     def unpack(cls, carry: Tensor | None, size: int) -> Belief:

@@ -234,7 +234,7 @@ class FactorSV(ReturnsModel):
 
     def _update(self, params: Params, x: Tensor, y: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         """The log density of the returns and indices, and the belief after them."""
-        law, values, factor_h = (self._series_law(params, x, context), self._series(y), self._split(params, x)[1])
+        law, values, factor_h = self._series_law(params, x, context), self._series(y), self._split(params, x)[1]
         log_density, shift, root = law.condition(values.nan_to_num(), None if context.complete else ~values.isnan())
         belief = Belief.before_data(len(self.factors), x)
         belief = belief._replace(mean=law.centre + shift - params["gamma"], covariance=root @ root.mT)

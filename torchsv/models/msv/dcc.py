@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsv.core.matrices import identity, unvech, vech
+from torchsv.core.matrices import entry_labels, identity, unvech, vech
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.priors import PriorSpec, prior
 from torchsv.models.ar1 import KSC_PERSISTENCE
@@ -33,7 +33,7 @@ class InverseWishartDynamics(Structure):
         priors, size = self.default_priors(), len(self.assets)
         model.declare("phi_q", priors["phi_q"])
         model.declare("k", priors["k"])
-        labels = [f"{row},{column}" for row in self.assets for column in self.assets]
+        labels = entry_labels(self.assets)
         model.declare("Lambda", priors["Lambda"], shape=(size, size), labels=labels)
 
     def default_priors(self) -> dict[str, PriorSpec]:

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from torchsv.core.data import Context, Data
 from torchsv.core.distributions import Concatenated, DiagonalNormal, observed_log_prob
+from torchsv.core.matrices import entry_labels
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.priors import PriorSpec, prior
 from torchsv.core.protocols import Autoregression
@@ -61,7 +62,7 @@ class MultivariateSV(ReturnsModel):
         if leverage == "own":
             self.declare("rho", ar1.ANY_CORRELATION, labels=self.assets)
         if leverage == "cross":
-            labels = [f"{row},{column}" for row in self.assets for column in self.assets]
+            labels = entry_labels(self.assets)
             self.declare("Omega", prior("contraction", df=size + 1, size=size), shape=(size, size), labels=labels)
         if student:
             self.declare("nu", ar1.TAIL_PRIOR, labels=self.assets)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsv import gft
 from torchsv.core.data import Context
 from torchsv.core.distributions import LOG_2PI
-from torchsv.core.matrices import cholesky, identity
+from torchsv.core.matrices import cholesky, identity, log_det
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.gft.layout import symmetric, vecl
 from torchsv.models.laws import patch
@@ -41,7 +41,7 @@ class Pairs(Structure):
     def decorrelate(self, coordinates: Tensor, standardised: Tensor) -> tuple[Tensor, Tensor]:
         factor = self.correlation_root(coordinates)
         shocks = torch.linalg.solve_triangular(factor, standardised[..., None], upper=False)[..., 0]
-        return shocks, 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return shocks, log_det(factor)
 
     def correlation_root(self, coordinates: Tensor) -> Tensor:
         size = len(self.assets)

@@ -29,7 +29,7 @@ class RealizedMeasures:
             model.declare(name, spec, labels=self.labels[name[-1]])
 
     def named_priors(self, name: str) -> dict[str, PriorSpec]:
-        bias, noise = (prior("normal", mean=0.0, variance=1.0), prior("log-normal", mean=math.log(0.05), variance=4.0))
+        bias, noise = prior("normal", mean=0.0, variance=1.0), prior("log-normal", mean=math.log(0.05), variance=4.0)
         return self._for_each(*((KSC_MEAN, KSC_VARIANCE) if name == "ksc" else (bias, noise)))
 
     def example_values(self) -> dict[str, Any]:

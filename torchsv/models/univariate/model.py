@@ -56,7 +56,7 @@ class UnivariateSV(ReturnsModel):
         student: bool = False,
     ) -> None:
         super().__init__(assets)
-        self.moving_average, self.in_mean, self.leverage, self.student = (moving_average, in_mean, leverage, student)
+        self.moving_average, self.in_mean, self.leverage, self.student = moving_average, in_mean, leverage, student
         self.memory = "path" if moving_average else "step"
         absent = {"psi": not moving_average, "lambda": not in_mean, "rho": not leverage, "nu": not student}
         for name, spec in named_priors("default", None).items():

@@ -11,7 +11,7 @@ from torch.distributions import Distribution, Normal
 
 from torchsv.core.data import Context, Data
 from torchsv.core.distributions import LOG_2PI
-from torchsv.core.matrices import InverseWishart, cholesky, identity, log_det, solve_lower
+from torchsv.core.matrices import InverseWishart, cholesky, entry_labels, identity, log_det, solve_lower
 from torchsv.core.model import Params
 from torchsv.core.priors import PriorSpec, prior
 from torchsv.core.random import standard_normal
@@ -70,7 +70,7 @@ class WishartSV(ReturnsModel):
         if not isinstance(self.order, int) or self.order < size:
             raise SettingsError(f"The order K must be a whole number, at least the {size} assets, not {order}.")
         self.register_buffer("start_covariance", identity(size, self.like))
-        labels = [f"{row},{column}" for row in self.assets for column in self.assets]
+        labels = entry_labels(self.assets)
         for name, spec in self.named_priors("default", None).items():
             self.declare(name, spec, shape=(size, size), labels=labels)
 

@@ -1,0 +1,59 @@
+"""A filter that is fed one day at a time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsv.core.data import Data
+from torchsv.core.model import StateSpaceModel
+from torchsv.errors import SettingsError
+from torchsv.smc.cloud import Cloud
+from torchsv.smc.filter import FilterResult, particle_filter
+from torchsv.smc.proposals import Proposal
+
+
+class StreamingFilter:
+    """Takes one observation at a time, in constant memory. It keeps no gradients.
+
+    Attributes:
+        cloud: The filtered particles of the last day.
+        log_likelihood: Of all days so far.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        params: Mapping[str, Any],
+        particles: int = 1000,
+        *,
+        proposal: str | Proposal = "bootstrap",
+    ) -> None:
+        if proposal == "twisted":
+            raise SettingsError("The twisted proposal reads the days ahead, which a streaming filter does not have.")
+        self.model, self.params, self.particles, self.proposal = model, model.as_params(params), particles, proposal
+        self.cloud: Cloud | None = None
+        self.log_likelihood, self.days = model.like.clone(), 0
+        self._previous: Tensor | None = None
+
+    @torch.no_grad()
+    def step(self, y: Any, covariates: Any = None) -> FilterResult:
+        """Filter one day, `(*batch, m)`. The result is that of a series of this one day."""
+        rows = self._row(y), None if covariates is None else self._row(covariates)
+        day = Data(*rows, first_day=self.days, before=self._previous)
+        result = particle_filter(
+            self.model,
+            self.params,
+            day,
+            particles=self.particles,
+            proposal=self.proposal,
+            start=self.cloud,
+            moments=True,
+        )
+        self.cloud, self._previous, self.days = result.state, day.y[..., 0, :].clone(), self.days + 1
+        self.log_likelihood = self.log_likelihood + result.log_likelihood
+        return result
+
+    def _row(self, values: Any) -> Tensor:
+        return torch.atleast_1d(torch.as_tensor(values, dtype=self.model.dtype, device=self.model.device))[..., None, :]
