@@ -24,7 +24,7 @@ fit = study.fit(
 )
 truth = {
     label: value
-    for name, parameter in model.declared_parameters().items()
+    for name, parameter in fit.model.declared_parameters().items()
     for label, value in zip(parameter.names, simulation.params[name].flatten().tolist(), strict=True)
 }
 table = fit.summary()

@@ -26,7 +26,7 @@ def replicate(job: tuple[int, int | None, int, int]) -> pd.DataFrame:
 
 study = Study(__file__, __doc__)
 lengths, counts = study.size([25], [500], [500, 1000, 2000]), study.size([5], [50], [50, 100, 200])
-replications, draws = study.size(1, 2, 1000), study.size(8, 400, 4000)
+replications, draws = study.size(1, 4, 1000), study.size(8, 400, 4000)
 jobs = [(days, n, seed, draws) for days in lengths for n in (*counts, None) for seed in range(replications)]
 results = pd.concat(study.jobs("replications", replicate, jobs))
 study.show("table-1", results.groupby(["days", "kernel", "parameter"], sort=False).mean())

@@ -8,8 +8,8 @@ from tests.cases import tame
 from tests.linear import PARAMS, RunningSum, problem, z_score
 from torchsv.core.random import seeded
 from torchsv.errors import DegenerateWeightsError, ModelError
-from torchsv.evaluation.particles import _PeakMemory
 from torchsv.models import build
+from torchsv.runs.memory import PeakMemory
 from torchsv.smc import backward_sample, fixed_lag_smooth, particle_filter, resampling
 from torchsv.smc.proposals import Proposal
 
@@ -102,7 +102,7 @@ def test_lost_weights_name_the_day_and_the_chain():
 def test_memory_does_not_grow_with_the_days():
     model, peaks = build("sv"), []
     for days in (5, 50):
-        with _PeakMemory() as memory:
+        with PeakMemory() as memory:
             particle_filter(model, model.example_params(), torch.ones(days, 1), particles=20_000, ess_threshold=1)
         peaks.append(memory.peak)
     assert 160_000 < peaks[1] < 1.05 * peaks[0]

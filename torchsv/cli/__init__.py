@@ -1,5 +1,7 @@
 """The command line. Commands import the library when they run, so that `--help` is quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Any
@@ -47,6 +49,7 @@ for command in (
 
 def main(arguments: list[str] | None = None) -> None:
     """A user's mistake ends with its message and status 1, and no traceback."""
+    atexit.register(gc.freeze)  # which spares a last collection of all that torch and Numba made: about a second
     with warnings.catch_warnings():
         warnings.simplefilter("default", TorchsvWarning)
         warnings.showwarning = _show_warning

@@ -39,6 +39,11 @@ def broadcast_shape(*shapes: Sequence[int]) -> torch.Size:
     return torch.Size(result)
 
 
+def expanded(tensor: Tensor, shape: Sequence[int]) -> Tensor:
+    """`tensor.expand(shape)`, without a node for autograd to visit where there is nothing to do."""
+    return tensor if tensor.shape == shape else tensor.expand(shape)
+
+
 class DiagonalNormal(Distribution):
     """Independent normals over the last dimension. `loc` and `scale` stay unexpanded, which saves passes."""
 

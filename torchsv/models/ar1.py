@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsv.compiled import can_read
-from torchsv.core.distributions import DiagonalNormal, broadcast_shape
+from torchsv.core.distributions import DiagonalNormal, broadcast_shape, expanded
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.priors import PriorSpec, prior
 from torchsv.core.protocols import Autoregression
@@ -61,9 +61,8 @@ def join(*groups: Autoregression) -> Autoregression:
         return groups[0]
     fields: list[Tensor | None] = []
     for column in zip(*groups, strict=True):
-        filled = [
-            torch.zeros_like(g.mean) if f is None else f.expand_as(g.mean) for f, g in zip(column, groups, strict=True)
-        ]
+        pairs = zip(column, groups, strict=True)
+        filled = (torch.zeros_like(g.mean) if f is None else expanded(f, g.mean.shape) for f, g in pairs)
         fields.append(None if all(field is None for field in column) else side_by_side(*filled))
     return Autoregression._make(fields)
 
@@ -71,7 +70,7 @@ def join(*groups: Autoregression) -> Autoregression:
 def side_by_side(*tensors: Tensor) -> Tensor:
     """Concatenate along the last dimension, broadcasting the others."""
     batch = broadcast_shape(*(tensor.shape[:-1] for tensor in tensors))
-    return torch.cat([tensor.expand(*batch, -1) for tensor in tensors], -1)
+    return torch.cat([expanded(tensor, (*batch, tensor.shape[-1])) for tensor in tensors], -1)
 
 
 def stationary(series: Autoregression) -> DiagonalNormal:
@@ -98,7 +97,7 @@ def path_log_density(
 
     theta = torch.stack(torch.broadcast_tensors(*series[:3], rho), -1).squeeze(-3)
     batch = broadcast_shape(theta.shape[:-2], x.shape[:-2], shocks.shape[:-2])
-    return run_kernel(log_density, batch, [t.expand(*batch, -1, -1) for t in (theta, x.mT, shocks.mT)])
+    return run_kernel(log_density, batch, [expanded(t, batch + t.shape[-2:]) for t in (theta, x.mT, shocks.mT)])
 
 
 def log_variance(returns: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsv.core.data import Data
-from torchsv.core.distributions import broadcast_shape
+from torchsv.core.distributions import broadcast_shape, expanded
 from torchsv.core.model import Params
 from torchsv.models.fused import run_kernel
 
@@ -28,7 +28,7 @@ def fused_log_density(params: Params, path: Tensor, data: Data) -> Tensor:
     batch = broadcast_shape(theta.shape[:-2], path.shape[:-2], y.shape[:-2])
     if y.ndim > 2:
         y, seen = (np.broadcast_to(array, (*batch, *y.shape[-2:])).copy() for array in (y, seen))
-    inputs = theta.expand(*batch, -1, -1), path.mT.expand(*batch, -1, -1)
+    inputs = [expanded(tensor, batch + tensor.shape[-2:]) for tensor in (theta, path.mT)]
     flat = (array.reshape(-1, *array.shape[-2:]) for array in (y, seen))
     total = run_kernel(log_density, batch, inputs, *flat, "lambda" in params, "psi" in params, "nu" in params)
     if "nu" not in params:
