@@ -52,6 +52,16 @@ def test_predictions_are_those_of_the_kalman_filter():
     )
 
 
+def test_the_pairwise_model_is_scored_by_a_density_and_not_by_its_composite_likelihood():
+    # With next to no state noise the predictive law is normal, while the composite overcounts the correlations.
+    still = {"mu_h": 0.0, "phi_h": 0.1, "sigma2_h": 1e-6, "mu_q": np.arctanh(0.8), "phi_q": 0.1, "sigma2_q": 1e-6}
+    law = scipy.stats.multivariate_normal(cov=0.8 + 0.2 * np.eye(4), seed=0)
+    returns = law.rvs(65)
+    result = backtest({"pairs": build("msv-pairwise", 4).fix(still)}, returns, first=60, **SHORT)
+    exact = law.logpdf(returns[60:] - returns[:60].mean(0))
+    np.testing.assert_allclose(result.forecasts["pairs"]["log_score"], exact, atol=0.01)
+
+
 def test_predictive_distributions_are_calibrated(monkeypatch):
     monkeypatch.setattr(forecasters, "SCENARIOS", 500)
     monkeypatch.setattr(forecasters, "_DRAWS", 40)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsv.core.data import Context, Data
+from torchsv.core.distributions import normal_marginal_log_prob
 from torchsv.core.returns import ReturnsModel, return_moments
 from torchsv.evaluation.tracking import Scenarios, Tracker
 from torchsv.mcmc import r_hat
@@ -111,6 +113,7 @@ class ModelForecaster:
         t = torch.tensor([self._day], device=model.device)
         x, y, context = now.next_day(model, Context(t, self._previous, known, None, not self._previous.isnan().any()))
         centres, covariance = return_moments(model, model.broadcast(now.params, 0), x, context)
+        self._components = None if getattr(model, "normalised", True) else (centres, covariance)
         centres, removed = centres.expand(SCENARIOS, -1), torch.tensor(self._inputs.means.to_numpy())
         covariance = covariance.expand(SCENARIOS, -1, -1).mean(0) + torch.atleast_2d(centres.T.cov())
         realized = model.realized_covariance(y) if isinstance(model, ReturnsModel) else None
@@ -121,7 +124,13 @@ class ModelForecaster:
         row = prepare_inputs(self._fitted, today.returns, like=self._inputs, **self._series(today))
         day = self._model.as_data(Data(row.y, row.covariates, first_day=self._day, before=self._previous))
         self._day, self._previous = self._day + 1, day.y[0]
-        return self._tracker.advance(day, len(self._inputs.assets))
+        score = self._tracker.advance(day, len(self._inputs.assets))
+        if self._components is None:
+            return score
+        # A composite likelihood is no density, so the score is that of the normal mixture which was predicted.
+        (centres, covariance), y = self._components, day.y[0, : len(self._inputs.assets)]
+        logs = normal_marginal_log_prob(y.nan_to_num() - centres, covariance, ~y.isnan())
+        return float(logs.logsumexp(0)) - math.log(len(logs))
 
     def _series(self, market: Market) -> dict[str, Any]:
         return {"covariates": market.covariates} | {name: getattr(market, name) for name in self._takes}
