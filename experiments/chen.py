@@ -35,7 +35,7 @@ def replicate(job: tuple[str, dict[str, Any], int, int, dict[str, int]]) -> pd.D
 
 def simulate(label: str, name: str, days: int, **options: Any) -> None:
     settings = {"chains": 1, "warmup": study.size(12, 150, 1000), "draws": study.size(8, 200, 4000)}
-    jobs = [(name, options, study.size(25, days, days), seed, settings) for seed in range(study.size(1, 20, 100))]
+    jobs = [(name, options, study.size(25, days, days), seed, settings) for seed in range(study.size(1, 10, 100))]
     study.show(label, pd.concat(study.jobs(label, replicate, jobs)).groupby("parameter", sort=False).mean())
 
 
