@@ -64,8 +64,8 @@ class _Compiled(torch.autograd.Function):
         ctx.inputs, ctx.fixed = (_rows(theta), _rows(u)), fixed
         x, log_jacobian = np.empty_like(ctx.inputs[1]), np.empty(len(ctx.inputs[1]))
         _run(forward, fixed, *ctx.inputs, x, log_jacobian)
-        summed = log_jacobian.reshape(len(u), -1).sum(-1)
-        return torch.from_numpy(x.reshape(u.shape)).to(u.dtype), torch.from_numpy(summed).to(u.dtype)
+        summed = torch.from_numpy(log_jacobian).view(len(u), -1).sum(-1)  # NumPy would warn of a divergence
+        return torch.from_numpy(x.reshape(u.shape)).to(u.dtype), summed.to(u.dtype)
 
     @staticmethod
     @torch.autograd.function.once_differentiable

@@ -9,6 +9,7 @@ import pickle
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
@@ -18,6 +19,7 @@ from typing import Any, Self
 import cloudpickle
 import torch
 
+from torchsv import compiled
 from torchsv.core.random import derive_seed, seeded
 from torchsv.errors import RunError, SettingsError
 from torchsv.runs.interrupts import Interrupts
@@ -76,6 +78,7 @@ class Workers:
         if scheduler is None and processes > 1:
             from loky import get_reusable_executor  # it neither forks nor runs the user's script again
 
+            compiled.available()  # gives its notice here, once, and not in each worker
             self._pool = get_reusable_executor(processes, timeout=60, initializer=_serve, initargs=(os.getpid(),))
 
     def __enter__(self) -> Self:
@@ -187,6 +190,7 @@ def _serve(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     atexit.register(gc.freeze)  # the parent waits for this process to end
+    warnings.filterwarnings("ignore", "Numba cannot be imported")
     keep_freed_memory()
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
