@@ -24,9 +24,9 @@ else:
 # Series are coupled more tightly here than the transport map knows, which longer trajectories make up for.
 if study.wants("block"):
     tuning = {"sampler_options": {"trajectory": 7.5, "max_steps": 96}, **study.size({}, {"warmup": 200}, {})}
-    settings = {"priors": "ksc", **study.sampling(800, 20_000), **tuning}
+    settings = {"priors": "ksc", **study.sampling(2000, 20_000), **tuning}
     study.show("block", study.fit("block", "msv-gft-block", returns, options={"groups": groups}, **settings).summary())
 if study.wants("factor"):
-    settings = {"priors": "ksc", **study.sampling(700, 20_000), "sampler_options": {"trajectory": 5.0}}
+    settings = {"priors": "ksc", **study.sampling(1400, 20_000), "sampler_options": {"trajectory": 5.0}}
     options = {"factors": len(leaders) or 2}
     study.show("factor", study.fit("factor", "factor-msv-gft", returns, options=options, **settings).summary())
