@@ -17,6 +17,7 @@ from torch.distributions import Distribution
 from torchsv.core.built_in import is_built_in
 from torchsv.core.data import Context, Data
 from torchsv.core.distributions import Concatenated, as_vector, unvalidated
+from torchsv.core.factor_form import FactorForm
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.errors import SettingsError, TorchsvWarning
 
@@ -76,6 +77,10 @@ class ReturnsView:
     def variances(self, params: Params, x: Tensor, context: Context) -> Tensor:
         """Return the variances of the returns, `(..., p)`, given the state `x`."""
         return self.moments(params, x, context).covariance.diagonal(dim1=-2, dim2=-1)
+
+    def _factor_moments(self, params: Params, x: Tensor, context: Context) -> tuple[Tensor, FactorForm] | None:
+        """Return the same mean, and the covariance in its factor form; or None if the model has no such form."""
+        return None
 
     def scale_priors(self, name: str, y: Tensor, covariates: Tensor | None) -> None:
         """Use the named set of priors, scaled to the observations and to the covariates."""

@@ -54,6 +54,23 @@ class _Blocks(NamedTuple):
         """Expand a matrix `(..., K, K)` over groups to one `(..., p, p)` over assets."""
         return matrix[..., self.labels[:, None], self.labels]
 
+    def correlations(self, method: str, check: bool) -> Tensor:
+        """Return the correlation of two assets by their groups, `(..., K, K)`; zero within a group of one."""
+        reduced = exponential(self.system(), 1.0, method=method, tol=None, check=check)[0]
+        identity = torch.eye(len(self.sizes), dtype=reduced.dtype, device=reduced.device)
+        pair_counts = (self.sizes[:, None] * self.sizes).sqrt() - identity
+        return (reduced - identity) / pair_counts.clamp(min=1)
+
+    def root(self) -> tuple[Tensor, Tensor]:
+        """Return the symmetric root as a matrix `(..., K, K)` over groups, and what its diagonal adds in each."""
+        reduced, z, _, _ = exponential(self.system(), 0.5, method="auto", tol=None, check=False)
+        scale = (0.5 * (z - self.within * self.sizes)).exp()  # of the contrasts in each group
+        return (reduced - torch.diag_embed(scale)) / (self.sizes[:, None] * self.sizes).sqrt(), scale
+
+    def members(self) -> Tensor:
+        """Return the matrix `(p, K)` that has a one where an asset is in a group."""
+        return (self.labels[:, None] == torch.arange(len(self.sizes), device=self.labels.device)).to(self.sizes.dtype)
+
 
 def _split(q: Tensor, groups: Groups) -> _Blocks:
     check_tensor("q", q)
@@ -80,22 +97,30 @@ def block_expand(q: Tensor, groups: Groups) -> Tensor:
 def block_inverse(q: Tensor, groups: Groups, *, method: str = "auto", check: bool = True) -> Tensor:
     """Return the block correlation matrix `(..., p, p)`: `inverse(block_expand(q, groups))`, from a K by K solve."""
     blocks = _split(q, groups)
-    reduced = exponential(blocks.system(), 1.0, method=method, tol=None, check=check)[0]
-    sizes = blocks.sizes
-    identity = torch.eye(len(sizes), dtype=q.dtype, device=q.device)
-    pair_counts = (sizes[:, None] * sizes).sqrt() - identity
-    matrix = blocks.to_assets((reduced - identity) / pair_counts.clamp(min=1))
+    matrix = blocks.to_assets(blocks.correlations(method, check))
     return matrix.masked_fill(torch.eye(len(blocks.labels), dtype=torch.bool, device=q.device), 1.0)
 
 
 def block_root(q: Tensor, groups: Groups) -> Tensor:
     """Return the symmetric square root of `block_inverse(q, groups)`, or NaN for an element that fails."""
     blocks = _split(q, groups)
-    system, sizes = blocks.system(), blocks.sizes
-    reduced, z, _, _ = exponential(system, 0.5, method="auto", tol=None, check=False)
-    scale = (0.5 * (z - blocks.within * sizes)).exp()  # of the contrasts in each group
-    on_means = (reduced - torch.diag_embed(scale)) / (sizes[:, None] * sizes).sqrt()
+    on_means, scale = blocks.root()
     return blocks.to_assets(on_means) + torch.diag_embed(scale[..., blocks.labels])
+
+
+def block_colour(q: Tensor, w: Tensor, groups: Groups) -> Tensor:
+    """Return `block_root(q, groups) w`, `(..., p)`, at a cost that is linear in the number of assets."""
+    blocks = _split(q, groups)
+    on_means, scale = blocks.root()
+    shared = (on_means * _matmul_like(w, blocks.members(), w)[..., None, :]).sum(-1)
+    return torch.addcmul(shared[..., blocks.labels], scale[..., blocks.labels], w)
+
+
+def block_factors(q: Tensor, groups: Groups) -> tuple[Tensor, Tensor, Tensor]:
+    """Return Z `(p, K)`, A `(..., K, K)` and d `(..., p)`, such that the correlation matrix is `Z A Z' + diag(d)`."""
+    blocks = _split(q, groups)
+    between = blocks.correlations("auto", check=False)
+    return blocks.members(), between, 1 - between.diagonal(dim1=-2, dim2=-1)[..., blocks.labels]
 
 
 def block_whiten(
@@ -106,7 +131,7 @@ def block_whiten(
     check_vectors(e, q, len(blocks.labels))
     system, sizes = blocks.system(), blocks.sizes
     # R acts on the group means through the reduced matrix, and on the contrasts in a group as one eigenvalue.
-    members = (blocks.labels[:, None] == torch.arange(len(sizes), device=q.device)).to(q.dtype)
+    members = blocks.members()
     with torch.autocast("cuda" if q.is_cuda else "cpu", enabled=False):
         basis = members * sizes.rsqrt()
         means = _matmul_like(e, basis, e)

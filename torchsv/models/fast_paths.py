@@ -17,6 +17,7 @@ from torch import Tensor
 from torchsv.core.built_in import is_built_in, is_exactly, keeps_method
 from torchsv.core.data import Context, Data
 from torchsv.core.distributions import LOG_2PI, observed_log_prob
+from torchsv.core.factor_form import FactorForm
 from torchsv.core.model import Params
 from torchsv.core.protocols import Autoregression
 from torchsv.core.returns import Moments
@@ -123,6 +124,23 @@ def variances(model: SV, params: Params, x: Tensor, context: Context) -> Tensor 
     state = parts.state(params, x)
     value = parts.correlation.variances(state.coordinates, state.h)
     return value * shocks.variance_factor(params) if isinstance(shocks, Student) else value
+
+
+def factor_moments(model: SV, params: Params, x: Tensor, context: Context) -> tuple[Tensor, FactorForm] | None:
+    """Get the returns' mean, and their covariance in the factor form of the correlation part, if that has one."""
+    parts, shocks = model.parts, model.parts.shocks
+    if not (keeps_method(model, "emission") and keeps_method(model, "moments") and is_built_in(parts.correlation)):
+        return None
+    if not is_exactly(shocks, Normal, Student, WhitenedStudent):
+        return None
+    state = parts.state(params, x)
+    if (form := parts.correlation._factor_form(state.coordinates, state.h)) is None:
+        return None
+    if isinstance(shocks, Student):  # its independent scales add more to the variances than to the covariances
+        root, unscaled = shocks._mean_root(params), parts.correlation.variances(state.coordinates, 0 * state.h)
+        excess = unscaled * (shocks.variance_factor(params) / root.square() - 1)
+        form = form._replace(scale=form.scale * root, specific=form.specific + excess)
+    return parts.normal(state, parts.conditional_mean(params, state.h, context)).mean, form
 
 
 def conjugate_groups(model: SV, data: Data) -> list[ar1.SeriesGroup]:

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from torchsv.core.built_in import built_in, is_built_in, is_exactly, keeps_method
 from torchsv.core.data import Context, Data
 from torchsv.core.distributions import Concatenated, DiagonalNormal
+from torchsv.core.factor_form import FactorForm
 from torchsv.core.model import Params
 from torchsv.core.priors import PriorSpec
 from torchsv.core.protocols import Autoregression, CommonSeries
@@ -169,6 +170,9 @@ class SV(ReturnsModel):
     def variances(self, params: Params, x: Tensor, context: Context) -> Tensor:
         value = fast_paths.variances(self, params, x, context)
         return super().variances(params, x, context) if value is None else value
+
+    def _factor_moments(self, params: Params, x: Tensor, context: Context) -> tuple[Tensor, FactorForm] | None:
+        return fast_paths.factor_moments(self, params, x, context)
 
     def gibbs_parameters(self, data: Data) -> set[str]:
         """Return the names of the parameters that `gibbs_update` moves."""

@@ -93,10 +93,14 @@ class Student(Shocks):
 
     def covariance_factor(self, params: Params) -> Tensor:
         """Return the factors by which the scales multiply the entries of the covariance, `(..., p, p)`."""
-        half = params["nu"] / 2
-        mean_root = (half.log() / 2 + (half - 0.5).lgamma() - half.lgamma()).exp()
+        mean_root = self._mean_root(params)
         excess = torch.diag_embed(self.variance_factor(params) - mean_root.square())
         return mean_root[..., :, None] * mean_root[..., None, :] + excess
 
     def example_values(self) -> dict[str, Any]:
         return {"nu": 12.0}
+
+    def _mean_root(self, params: Params) -> Tensor:
+        """Return the mean of the scales' square roots, `(..., p)`."""
+        half = params["nu"] / 2
+        return (half.log() / 2 + (half - 0.5).lgamma() - half.lgamma()).exp()

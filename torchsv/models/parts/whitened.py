@@ -76,7 +76,7 @@ class CorrelatedStudent(VectorDistribution):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         nu = self.nu.expand(self._extended_shape(sample_shape))
         shocks = StudentT(nu, torch.zeros_like(nu), _unit_scale(nu)).rsample()
-        return self.normal.loc + (self.normal.root * shocks[..., None, :]).sum(-1)
+        return self.normal.at(shocks)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.condition(value, None)[0]

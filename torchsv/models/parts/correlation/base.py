@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsv.core.built_in import built_in, is_built_in
+from torchsv.core.factor_form import FactorForm
 from torchsv.core.matrices import identity
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.priors import PriorSpec
@@ -105,6 +106,14 @@ class Correlation(Part):
     def variances(self, coordinates: Tensor, h: Tensor) -> Tensor:
         """Return the diagonal of the covariance, `(..., p)`."""
         return h.exp() if is_built_in(self) else self.root(coordinates, h).square().sum(-1)
+
+    def _colour(self, coordinates: Tensor, h: Tensor, shocks: Tensor) -> Tensor:
+        """Return the residuals `S shocks`. A part for many assets does so without forming S."""
+        return (self.root(coordinates, h) * shocks[..., None, :]).sum(-1)
+
+    def _factor_form(self, coordinates: Tensor, h: Tensor) -> FactorForm | None:
+        """Return the covariance in its factor form, or None if this part has none."""
+        return None
 
     def _whiten(self, coordinates: Tensor, h: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
         shocks, log_det = self._decorrelate(coordinates, (-0.5 * h).exp() * residuals)

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchsv import gft
 from torchsv.core.built_in import built_in
+from torchsv.core.factor_form import FactorForm
 from torchsv.core.matrices import identity
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.priors import PriorSpec, prior
 from torchsv.errors import SettingsError
+from torchsv.gft.blocks import block_colour, block_factors
 from torchsv.models.ar1 import KSC_MEAN, SeriesGroup
 from torchsv.models.loadings import declare_loadings, factor_names, unit_lower
 from torchsv.models.parts.correlation.base import Correlation, pair_labels, refuse_too_many, typical_dynamics
@@ -162,6 +164,12 @@ class BlockGFT(Correlation):
         level = members @ gft.forward(correlation) / members.sum(-1)
         assert self.group is not None
         return typical_dynamics(level, self.group), level
+
+    def _colour(self, coordinates: Tensor, h: Tensor, shocks: Tensor) -> Tensor:
+        return (h / 2).exp() * block_colour(coordinates, shocks, self._codes)
+
+    def _factor_form(self, coordinates: Tensor, h: Tensor) -> FactorForm:
+        return FactorForm((h / 2).exp(), *block_factors(coordinates, self._codes))
 
     def _decorrelate(self, coordinates: Tensor, standardised: Tensor) -> tuple[Tensor, Tensor]:
         return gft.block_whiten(coordinates, standardised, self._codes, tol=_tolerance(standardised))

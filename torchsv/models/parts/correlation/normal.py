@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsv.core.built_in import is_built_in
 from torchsv.core.distributions import LOG_2PI
 from torchsv.core.matrices import identity
+from torchsv.core.random import standard_normal
 from torchsv.models.distributions import RootNormal, VectorDistribution, host_may_look, recompute_rows
 from torchsv.models.parts.correlation.base import Correlation
 
@@ -44,14 +46,23 @@ class CorrelatedNormal(VectorDistribution):
 
     @property
     def variance(self) -> Tensor:
-        return self.covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        variance = self.correlation.variances(self.coordinates, self.h)
+        return (variance if self.log_scale is None else variance * self.log_scale.exp()).expand(self._extended_shape())
 
     @property
     def covariance_matrix(self) -> Tensor:
         return RootNormal(self.root).covariance_matrix
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        residuals = RootNormal(self.root).expand(self.batch_shape).rsample(sample_shape)
+        return self.at(standard_normal(self._extended_shape(sample_shape), self.h))
+
+    def at(self, shocks: Tensor) -> Tensor:
+        """Return the returns that these shocks give, `(..., p)`."""
+        if not is_built_in(self.correlation):
+            return self.loc + (self.root * shocks[..., None, :]).sum(-1)
+        residuals = self.correlation._colour(self.coordinates, self.h, shocks)
+        if self.log_scale is not None:
+            residuals = residuals * (self.log_scale / 2).exp()
         return residuals if self.centre is None else residuals + self.centre
 
     def log_prob(self, value: Tensor) -> Tensor:
