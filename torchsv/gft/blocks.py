@@ -112,7 +112,7 @@ def block_colour(q: Tensor, w: Tensor, groups: Groups) -> Tensor:
     """Return `block_root(q, groups) w`, `(..., p)`, at a cost that is linear in the number of assets."""
     blocks = _split(q, groups)
     on_means, scale = blocks.root()
-    shared = (on_means * _matmul_like(w, blocks.members(), w)[..., None, :]).sum(-1)
+    shared = (on_means * matmul_like(w, blocks.members(), w)[..., None, :]).sum(-1)
     return torch.addcmul(shared[..., blocks.labels], scale[..., blocks.labels], w)
 
 
@@ -134,15 +134,15 @@ def block_whiten(
     members = blocks.members()
     with torch.autocast("cuda" if q.is_cuda else "cpu", enabled=False):
         basis = members * sizes.rsqrt()
-        means = _matmul_like(e, basis, e)
+        means = matmul_like(e, basis, e)
         white_means, z = whiten_system(system, means, method, tol)
         log_eigenvalue = z - blocks.within * sizes
         scale = (-0.5 * log_eigenvalue).exp()
-        w = torch.addcmul(_matmul_like(white_means - scale * means, basis.T, e), _matmul_like(scale, members.T, e), e)
+        w = torch.addcmul(matmul_like(white_means - scale * means, basis.T, e), matmul_like(scale, members.T, e), e)
     return w, (z + (sizes - 1) * log_eigenvalue).sum(-1)
 
 
-def _matmul_like(rows: Tensor, matrix: Tensor, like: Tensor) -> Tensor:
+def matmul_like(rows: Tensor, matrix: Tensor, like: Tensor) -> Tensor:
     """`rows @ matrix`, laid out in memory as `like` is: arithmetic on unlike layouts does not vectorise."""
     if not rows.is_cpu:  # TF32 would leave three digits
         rows, matrix = rows.to(widest(rows)), matrix.to(widest(rows))

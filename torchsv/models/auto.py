@@ -5,6 +5,7 @@ from torchsv.models.presets import PRESETS
 AUTO = "auto"
 AUTO_OPTIONS = ("groups",)
 MOST_FOR_FULL_GFT = 8  # assets, beyond which the pairs are too many to be worth a series each
+MOST_FOR_BLOCKS = 40  # assets, beyond which a few blocks are too coarse
 
 
 def pick_model(assets: int, *, realized: bool = False, covariates: bool = False, groups: bool = False) -> str:
@@ -12,6 +13,8 @@ def pick_model(assets: int, *, realized: bool = False, covariates: bool = False,
     regressors = "arx-" if covariates else ""
     if assets == 1:
         return f"{regressors}svlt"
+    if assets > MOST_FOR_BLOCKS and not (realized or groups):
+        return f"{regressors}cmsv-pc"
     block = "-block" if groups or assets > MOST_FOR_FULL_GFT else ""
     return f"{regressors}{'r' if realized else ''}cmsv-gft{block}"
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsv.models import ar1
 from torchsv.models.parts.correlation.base import MOST_ASSETS, to_correlation
 
-_CLIP = 4.0  # standard deviations, beyond which one day would decide a pair's correlation
+CLIP = 4.0  # standard deviations, beyond which one day would decide a pair's correlation
 
 
 def cluster_assets(returns: Tensor) -> list[int]:
@@ -20,9 +20,7 @@ def cluster_assets(returns: Tensor) -> list[int]:
     """
     from scipy.cluster.hierarchy import cut_tree, linkage
 
-    residuals = returns - returns.nanmean(0)
-    standardised = residuals * ar1.smooth(residuals.square(), 20).clamp_min(1e-30).rsqrt()
-    correlation = _pairwise_correlation(standardised.clamp(-_CLIP, _CLIP))
+    correlation = pairwise_correlation(standardised_returns(returns))
     days, size = returns.shape
     distances = (2 - 2 * correlation[tuple(torch.triu_indices(size, size, 1))]).clamp_min(0).sqrt()
     tree = linkage(distances.numpy(), "ward")
@@ -38,7 +36,13 @@ def cluster_assets(returns: Tensor) -> list[int]:
     return [numbers[group] for group in best]
 
 
-def _pairwise_correlation(standardised: Tensor) -> Tensor:
+def standardised_returns(returns: Tensor) -> Tensor:
+    """Return the returns `(T, p)` less their mean, over a moving standard deviation, and with outliers cut back."""
+    residuals = returns - returns.nanmean(0)
+    return (residuals * ar1.smooth(residuals.square(), 20).clamp_min(1e-30).rsqrt()).clamp(-CLIP, CLIP)
+
+
+def pairwise_correlation(standardised: Tensor) -> Tensor:
     """Return each pair's correlation on the days that both have, made positive definite."""
     filled, seen = standardised.nan_to_num(), (~standardised.isnan()).to(standardised)
     squares = filled.square().T @ seen + 1  # one more day, without correlation, for pairs that never meet

@@ -40,10 +40,7 @@ _SHOCKS = {
     "j": _Choice(parts.Jumps, "jumps"),
     "w": _Choice(parts.WhitenedStudent, "each asset's own tails"),
 }
-_COMMON = {
-    "": _Choice(list),
-    "c": _Choice(lambda: [parts.CommonVolatility(), parts.CommonCorrelation()], "common factors"),
-}
+_COMMON = {"": _Choice(), "c": _Choice(words="common factors")}
 _MEASURES = {"": _Choice(), "r": _Choice(parts.Realized, "realized measures", ("two_stage",))}
 _REGRESSORS = {"": _Choice(), "arx-": _Choice(parts.Regressors, "regressors in the mean", ("lags", "covariates"))}
 _CORRELATION = {
@@ -53,6 +50,7 @@ _CORRELATION = {
     "gft-equi": _Choice(partial(parts.GFT, shared=True), "GFT correlations with shared dynamics"),
     "gft-block": _Choice(parts.BlockGFT, "GFT correlations in blocks", ("groups",)),
     "gft-factor": _Choice(parts.FactoredGFT, "GFT correlations driven by factors", ("factors",)),
+    "pc": _Choice(parts.PrincipalComponents, "principal components", ("components", "factors")),
     "chol": _Choice(parts.Cholesky, "a moving Cholesky factor"),
     "dcc": _Choice(parts.DCC, "inverse-Wishart correlations"),
 }
@@ -104,14 +102,16 @@ class _Marks(NamedTuple):
             _make(_IN_MEAN[self.in_mean]),
             _make(_MOVING_AVERAGE[self.moving_average]),
         ]
+        correlation = _make(_CORRELATION[self.correlation], **for_correlation)
+        common = [parts.CommonVolatility(), *([parts.CommonCorrelation()] if correlation.is_gft else [])]
         return (TwoStageSV if two_stage else SV)(
             assets,
             mean=[term for term in mean if term is not None],
             volatility=parts.AR1(leverage=_make(_LEVERAGE[self.leverage])),
-            correlation=_make(_CORRELATION[self.correlation], **for_correlation),
+            correlation=correlation,
             shocks=_make(_SHOCKS[self.shocks]),
             measures=_make(_MEASURES[self.measures]),
-            common=_make(_COMMON[self.common]),
+            common=common if self.common else [],
         )
 
 
@@ -126,7 +126,7 @@ def _every(**marks: Sequence[str]) -> list[_Marks]:
 
 _OWN, _ANY, _TAILS = ("", "l"), ("", "l", "x"), ("", "t")
 _MEASURABLE = ("gft", "cc", "gft-equi", "gft-block", "gft-factor")
-_WITH_COMMON_FACTORS = {"common": ("c",), "leverage": ("l",), "shocks": ("w",), "correlation": ("gft", "gft-block")}
+_WITH_COMMON_FACTORS = {"common": ("c",), "leverage": ("l",), "shocks": ("w",)}
 _ROWS = [
     *_every(in_mean=("", "m"), leverage=_OWN, shocks=_TAILS),
     *_every(moving_average=("ma",), leverage=_OWN, shocks=_TAILS),
@@ -137,7 +137,8 @@ _ROWS = [
     *_every(correlation=("chol", "dcc"), leverage=_ANY, shocks=_TAILS),
     *_every(correlation=("gft", "cc"), shocks=("j",)),
     *_every(regressors=("arx-",), correlation=("gft", "cc"), leverage=_OWN, shocks=_TAILS),
-    *_every(regressors=("", "arx-"), measures=("", "r"), **_WITH_COMMON_FACTORS),
+    *_every(regressors=("", "arx-"), measures=("", "r"), correlation=("gft", "gft-block"), **_WITH_COMMON_FACTORS),
+    *_every(regressors=("", "arx-"), correlation=("pc",), **_WITH_COMMON_FACTORS),
 ]
 _PAIRWISE = "Univariate SV with pairwise correlations"
 _FACTORS, _WITH_REALIZED = ("factors", "indices"), ("factors", "indices", "bias_correction")

@@ -236,12 +236,12 @@ class SV(ReturnsModel):
         for term in sorted(parts.mean, key=lambda term: isinstance(term, Constant)):  # a constant takes what is left
             found, residuals = term.guess(residuals, returns, data.covariates)
             values |= found
-        h = ar1.rough_log_variance(residuals)
+        h = ar1.rough_log_variance(parts.correlation._specific(residuals))
         for_volatility, series = parts.volatility.guess(h)
         for_correlation, latents = parts.correlation.guess(residuals * (-h / 2).exp())
         if parts.measures is not None:
             values |= parts.measures.guess(data.y[..., len(self.assets) :], h)
-        gaussian, non_gaussian = latents.split([parts.sizes.correlation, parts.sizes.non_gaussian])
+        gaussian, non_gaussian = latents.split([parts.sizes.correlation, parts.sizes.non_gaussian], -1)
         factors = []
         for factor in parts.common:
             found_factor, series = factor.guess(series)

@@ -19,6 +19,7 @@ from torchsv.data.series import align, as_table
 from torchsv.errors import DataError, SettingsError
 from torchsv.models.auto import AUTO, AUTO_OPTIONS, options_of, pick_model
 from torchsv.models.clustering import cluster_assets
+from torchsv.models.components import count_components, principal_components
 from torchsv.models.registry import build
 from torchsv.runs.inputs import Inputs, column_names, prepare_inputs
 
@@ -41,7 +42,8 @@ class Recipe:
     def settled(self, returns: pd.DataFrame, realized: Any = None, covariates: Any = None) -> tuple[Recipe, list[str]]:
         """Return the recipe with what it leaves to these days decided, and notices that say how.
 
-        That is the model which "auto" stands for, and the groups of a block model that was given none.
+        That is the model which "auto" stands for, the groups of a block model that was given none, and the number of
+        principal components. Their directions are left open, so that each window of a backtest finds its own.
         """
         if not isinstance(self.model, str):
             return self, []
@@ -58,13 +60,24 @@ class Recipe:
             listed = (f"{group}: {', '.join(members.index)}" for group, members in groups.groupby(groups, sort=False))
             notices.append(f"Groups, by clustering the fitted days: {'; '.join(listed)}.")
             options["groups"] = groups.to_dict()
+        if _lacks_components(name, options, returns) and options.get("factors") is None:
+            options["factors"] = count_components(torch.tensor(returns.to_numpy(float)))
+            notices.append(f"Principal components that stand out of the fitted days' noise: {options['factors']}.")
         return replace(self, model=name, options=options), notices
+
+    def with_components(self, returns: pd.DataFrame) -> Recipe:
+        """Return a settled recipe with the principal components of these days, if it needs them and has none."""
+        if not (isinstance(self.model, str) and _lacks_components(self.model, self.options, returns)):
+            return self
+        found = principal_components(torch.tensor(returns.to_numpy(float)), self.options["factors"])
+        return replace(self, options=self.options | {"components": found.round(decimals=6).tolist()})
 
     def prepare(self, returns: pd.DataFrame, *, strict: bool = True, **series: Any) -> tuple[StateSpaceModel, Inputs]:
         """Return a new model and its data. `series` are `realized`, `index` and `covariates`."""
         if series.get("covariates") is not None:
             series["covariates"] = align(series["covariates"], returns.index, "covariates")
         recipe, notices = self.settled(returns, series.get("realized"), series.get("covariates"))
+        recipe = recipe.with_components(returns)
         model = recipe.build(list(returns.columns), series.get("index"), series.get("covariates"))
         inputs = prepare_inputs(model, returns, demean=self.demean, **series)
         inputs = replace(inputs, notices=notices + inputs.notices)
@@ -102,6 +115,10 @@ class Recipe:
             return {k: v for k, v in values.items() if strict or k.split("[")[0] in model.declared}
 
         return model.set_priors(applicable(own)).fix(applicable(self.fix))
+
+
+def _lacks_components(name: str, options: Mapping[str, Any], returns: pd.DataFrame) -> bool:
+    return "components" in options_of(name) and options.get("components") is None and returns.shape[1] > 1
 
 
 def _read_priors(priors: Priors) -> tuple[str | None, dict[str, Any]]:

@@ -106,7 +106,7 @@ class ModelForecaster:
         # Later windows keep the groups of the first, so that they can start from its draws.
         recipe = replace(self.recipe, options=(warm or {}).get("options", self.recipe.options))
         self.recipe = recipe.settled(past.returns, past.realized, past.covariates)[0]
-        built = self.recipe.build(list(past.returns.columns), past.index, past.covariates)
+        built = self.recipe.with_components(past.returns).build(list(past.returns.columns), past.index, past.covariates)
         self._takes = returns_view(built).takes
         self._covariate_columns = None if past.covariates is None else past.covariates.columns
         model, self._inputs = self.recipe.prepare(past.returns, strict=False, **self._series(past))

@@ -5,6 +5,7 @@
 | `mean` | A list of `Constant`, `InMean`, `MovingAverage` and `Regressors` |
 | `volatility` | `AR1`, with the leverage `Own` or `Cross`, or with none |
 | `correlation` | `Independent`, `ConstantCorrelation`, `GFT`, `BlockGFT`, `FactoredGFT`, `Cholesky` or `DCC` |
+| | `PrincipalComponents`, for hundreds of assets |
 | `shocks` | `Normal`, `Student`, `WhitenedStudent` or `Jumps` |
 | `measures` | `Realized`, or none |
 | `common` | A list of `CommonVolatility` and `CommonCorrelation` |
@@ -17,6 +18,7 @@ from torchsv.models.parts.correlation.base import Independent
 from torchsv.models.parts.correlation.cholesky import Cholesky
 from torchsv.models.parts.correlation.dcc import DCC
 from torchsv.models.parts.correlation.fisher import GFT, BlockGFT, ConstantCorrelation, FactoredGFT
+from torchsv.models.parts.correlation.principal import PrincipalComponents
 from torchsv.models.parts.jumps import Jumps
 from torchsv.models.parts.leverage import Cross, Own
 from torchsv.models.parts.mean import Constant, InMean, MeanTerm, MovingAverage
@@ -45,6 +47,7 @@ __all__ = [
     "MovingAverage",
     "Normal",
     "Own",
+    "PrincipalComponents",
     "Realized",
     "Regressors",
     "Shocks",

@@ -107,6 +107,16 @@ class Correlation(Part):
         """Return the diagonal of the covariance, `(..., p)`."""
         return h.exp() if is_built_in(self) else self.root(coordinates, h).square().sum(-1)
 
+    def _specific(self, residuals: Tensor) -> Tensor:
+        """Return roughly the part of the residuals `(..., T, p)` whose log variances are `h`, for a first guess."""
+        return residuals
+
+    def _whiten_observed(
+        self, coordinates: Tensor, h: Tensor, residuals: Tensor, observed: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        """Return what `CorrelatedNormal.whiten_observed` does, or None if this part has no way of its own."""
+        return None
+
     def _colour(self, coordinates: Tensor, h: Tensor, shocks: Tensor) -> Tensor:
         """Return the residuals `S shocks`. A part for many assets does so without forming S."""
         return (self.root(coordinates, h) * shocks[..., None, :]).sum(-1)
@@ -148,7 +158,7 @@ def refuse_too_many(assets: Sequence[str]) -> None:
     if len(assets) > MOST_ASSETS:
         raise SettingsError(
             f"A model with a full correlation matrix each day takes at most {MOST_ASSETS} assets, not "
-            f"{len(assets)}. For more, use msv-gft-block with groups, or factor-msv-gft."
+            f"{len(assets)}. For more, use auto, msv-gft-block with groups, or factor-msv-gft."
         )
 
 

@@ -92,9 +92,11 @@ class CorrelatedNormal(VectorDistribution):
         The shocks of the missing returns are zero. Any latent scales are ignored.
         """
         residuals = returns if self.centre is None else returns - self.centre
-        shocks, log_det = self.correlation.whiten(self.coordinates, self.h, residuals)
         if observed is None:
-            return shocks, log_det
+            return self.correlation.whiten(self.coordinates, self.h, residuals)
+        if own := self.correlation._whiten_observed(self.coordinates, self.h, residuals, observed):
+            return own
+        shocks, log_det = self.correlation.whiten(self.coordinates, self.h, residuals)
         some = observed.any(-1)
         inputs = self.coordinates, self.h, shocks, observed
         gain = log_det.new_zeros(1)
