@@ -8,6 +8,7 @@ from torchsv.core.priors import prior
 from torchsv.data.realized import realized_table
 from torchsv.models import SV, build, parts
 
+COMPONENTS = [[1, 1], [2, -1], [1, 0.5], [1.5, -1]]
 CASES = {
     **{
         name: (1, {})
@@ -28,6 +29,7 @@ CASES = {
     "arx-svlj": (1, {"covariates": 1, "lags": 0}),
     "arx-msvl-gft": (3, {"covariates": 1}),
     **{name: (3, {}) for name in ("cmsv-gft", "rcmsv-gft")},
+    "cmsv-pc": (4, {"components": COMPONENTS}),
     "cmsv-gft-block": (4, {"groups": ["a", "a", "b", "a"]}),
 }
 
@@ -59,6 +61,9 @@ COMPOSED = {
         correlation=parts.ConstantCorrelation(),
         shocks=parts.Student(),
         common=[parts.CommonCorrelation(), parts.CommonVolatility()],
+    ),
+    "normal components": lambda: SV(
+        4, volatility=parts.AR1(parts.Own()), correlation=parts.PrincipalComponents(COMPONENTS), shocks=parts.Student()
     ),
     "common volatility": lambda: SV(
         2,

@@ -122,7 +122,8 @@ def test_the_nearest_correlation_matrix_is_highams_example():
 
 def test_every_named_model_builds_and_simulates():
     for name, preset in presets().items():
-        model = build(name, 3, **({"groups": "aab"} if "groups" in preset.options else {}))
+        needed = {"groups": "aab", "components": [[1], [2], [1]]}
+        model = build(name, 3, **{option: needed[option] for option in preset.options if option in needed})
         assert model.simulate(3, model.example_params(), seed=0).observations.isfinite().all(), name
 
 

@@ -101,6 +101,8 @@ def test_a_released_model_is_unchanged(record):
 def instances(name, preset):
     if "groups" in preset.options:
         return [(3, {"groups": ["a", "b", "a"]})]
+    if "components" in preset.options:
+        return [(3, {"components": [[1, 1], [2, -1], [1, 0.5]]})]
     if "indices" in preset.options:
         return [(3, {"factors": 2}), (2, {"indices": 2})]
     return [(3, {})] if "-" in name else [(1, {}), (2, {})]

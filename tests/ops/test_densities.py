@@ -19,10 +19,10 @@ def dynamics(*shape):
     return torch.stack([uniform(*shape), 0.95 * uniform(*shape), uniform(*shape, low=0.1), 0.9 * uniform(*shape)], -1)
 
 
-def autoregression_case(batch, steps):
-    theta = dynamics(*batch, 3)
+def autoregression_case(batch, steps, with_gaps=0):
+    theta, seen = dynamics(*batch, 3), (uniform(*batch, with_gaps, steps) < 0).double()
     theta[..., 2, 3] = 0
-    return autoregression.log_density, [theta, uniform(*batch, 3, steps), uniform(2, steps)], [], []
+    return autoregression.log_density, [theta, uniform(*batch, 3, steps), uniform(2, steps)], [seen], []
 
 
 def tridiagonal_case(batch, steps):
@@ -40,6 +40,7 @@ def univariate_case(batch, steps, in_mean=True, moving_average=False, student=Fa
 
 CASES = {
     "autoregression": autoregression_case,
+    "autoregression with gaps": partial(autoregression_case, with_gaps=2),
     "tridiagonal": tridiagonal_case,
     "normal": univariate_case,
     "moving average": partial(univariate_case, moving_average=True),
@@ -111,6 +112,6 @@ def test_the_block_integral_is_the_dense_one():
 
 def test_single_precision_and_other_devices_keep_their_type():
     torch.manual_seed(0)
-    operator, inputs, _, _ = autoregression_case((2,), 4)
-    assert operator([tensor.float() for tensor in inputs]).dtype == torch.float32
-    assert operator([tensor.to("meta") for tensor in inputs]).shape == (2,)
+    operator, inputs, seen, _ = autoregression_case((2,), 4)
+    assert operator([tensor.float() for tensor in inputs], seen).dtype == torch.float32
+    assert operator([tensor.to("meta") for tensor in inputs], [seen[0].to("meta")]).shape == (2,)

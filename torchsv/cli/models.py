@@ -11,6 +11,7 @@ Which to pick
   To forecast             auto, which picks from these by the data, and says so
   One series              svlt; svl has normal tails, and svlj has jumps
   Several assets          cmsv-gft, or cmsv-gft-block for more than 8
+  Hundreds of assets      cmsv-pc, which auto picks for more than 40
   Realized covariances    rcmsv-gft, rcmsv-gft-block or fmrsv (--realized FILE)
   Lags or covariates      arx-svlt, arx-cmsv-gft (--covariates FILE)
   Then see torchsv compare and torchsv backtest.
@@ -18,6 +19,7 @@ Which to pick
 Univariate     [arx-][ma]sv[m][l][t|j]      several columns are independent
 Multivariate   [arx-][r]msv[l|x][t|j]-CORRELATION
 Common factors [arx-][r]cmsv-gft[-block]    with leverage and heavy tails
+               [arx-]cmsv-pc                the same, by principal components
   l     leverage                 x   leverage across assets
   t     Student tails            j   jumps in returns
   m     volatility in the mean   ma  moving-average errors

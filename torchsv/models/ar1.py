@@ -92,13 +92,23 @@ def step(series: Autoregression, x: Tensor) -> DiagonalNormal:
 
 
 def path_log_density(
-    series: Autoregression, x: Tensor, rho: Tensor | None = None, shocks: Tensor | None = None
+    series: Autoregression,
+    x: Tensor,
+    rho: Tensor | None = None,
+    shocks: Tensor | None = None,
+    known: Tensor | None = None,
 ) -> Tensor:
-    """Return the log density of whole series `(*batch, T, k)`, the first p of which have leverage `rho` on `shocks`."""
+    """Return the log density of whole series `(*batch, T, k)`, the first p of which have leverage `rho` on `shocks`.
+
+    `known` is a mask of the shocks that were observed, or the share of each one's variance that was. By default all.
+    """
     shocks = x[..., :0] if shocks is None else shocks
     rho = x.new_zeros(1) if rho is None else pad(rho, (0, x.shape[-1] - rho.shape[-1]))
     theta = torch.stack(torch.broadcast_tensors(*series[:3], rho), -1).squeeze(-3)
-    return autoregression.log_density((theta, x.mT, shocks.mT))
+    if known is not None and known.is_floating_point():
+        return autoregression.reference(theta, x.mT, shocks.mT, known.mT)
+    seen = x.new_empty(0, x.shape[-2]) if known is None else known.mT.to(x.dtype, memory_format=torch.contiguous_format)
+    return autoregression.log_density((theta, x.mT, shocks.mT), (seen,))
 
 
 def log_variance(returns: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsv.core.built_in import is_built_in, is_exactly, keeps_method
 from torchsv.core.data import Context, Data
@@ -23,7 +24,7 @@ from torchsv.core.protocols import Autoregression
 from torchsv.core.returns import Moments
 from torchsv.models import ar1, gaps
 from torchsv.models.ar1_updates import update_ar1
-from torchsv.models.composition import Composition
+from torchsv.models.composition import Composition, State
 from torchsv.models.distributions import host_may_look
 from torchsv.models.parts import AR1, Constant, InMean, MovingAverage, Normal, Own, Student, WhitenedStudent
 from torchsv.models.parts.common import market_shock
@@ -57,9 +58,7 @@ def observe(model: SV, params: Params, x: Tensor, y: Tensor, context: Context) -
     else:
         distribution: Any = parts.shocks.distribution(params, parts.normal(state, mean))
         log_density, shocks = distribution.condition(*filled_and_mask(returns, context))
-    if parts.measures is not None:
-        measures = parts.measures.distribution(params, state.h, state.coordinates)
-        log_density = log_density + observed_log_prob(measures, y[..., len(parts.assets) :], complete=context.complete)
+    log_density = _with_measures(log_density, parts, params, state, y, context)
     return log_density, parts.pack_carry(mean, residuals, shocks, context) if parts.carry_size else None
 
 
@@ -83,15 +82,22 @@ def log_density(model: SV, params: Params, path: Tensor, data: Data) -> Tensor |
         return None
     if _is_univariate_family(parts) and not data.y.requires_grad:
         return _univariate_log_density(parts, model.broadcast(params, 0), path, data)
-    if not _innovations_are_normal(parts, data):
+    if not _innovations_are_normal(parts):
         return None
     shaped, (y, context) = model.broadcast(params, 1), data.at(slice(None))
+    observed = None if parts.leverage is None or _has_every_return(parts, data) else ~parts.returns(y).isnan()
+    coupled = observed is not None and not (parts.independent or parts.shocks.whitens_observed)
+    if coupled and (parts.common or not host_may_look(y)):
+        return None
     if parts.memory_size:
         if (memory := _memory_before(parts, shaped, path, y, context)) is None:
             return None
         context = context.with_carry(memory)
-    observations, carry = model.observe(shaped, path, y, context)
-    total = observations.sum(-1) + _series_log_density(parts, shaped, path, carry)
+    if coupled:
+        total = _log_density_across_gaps(parts, shaped, path, y, context)
+    else:
+        observations, carry = model.observe(shaped, path, y, context)
+        total = observations.sum(-1) + _series_log_density(parts, shaped, path, carry, observed)
     if parts.shocks.has_scales:
         total = total + parts.shocks.scale_distribution(shaped).log_prob(parts.sections(path).scales).sum(-1)
     return total
@@ -151,7 +157,8 @@ def conjugate_groups(model: SV, data: Data) -> list[ar1.SeriesGroup]:
     parts = model.parts
     if not all(map(is_built_in, [model, *parts.all])):
         return []
-    groups = [H if is_exactly(parts.volatility, AR1) and _innovations_are_normal(parts, data) else None]
+    alike = _innovations_are_normal(parts) and (parts.leverage is None or _has_every_return(parts, data))
+    groups = [H if is_exactly(parts.volatility, AR1) and alike else None]
     declared, found = model.declared_parameters(), (*groups, parts.correlation.group)
     return [group for group in found if group and all(declared[name].elementwise for name in group.names)]
 
@@ -184,7 +191,37 @@ def _whitened_student(parts: Composition) -> bool:
     return is_exactly(parts.shocks, WhitenedStudent) and not parts.independent
 
 
-def _series_log_density(parts: Composition, params: Params, path: Tensor, carry: Tensor | None) -> Tensor:
+def _with_measures(
+    log_density: Tensor, parts: Composition, params: Params, state: State, y: Tensor, context: Context
+) -> Tensor:
+    """Add the log density of any realized measures to that of the returns."""
+    if parts.measures is None:
+        return log_density
+    measures = parts.measures.distribution(params, state.h, state.coordinates)
+    return log_density + observed_log_prob(measures, y[..., len(parts.assets) :], complete=context.complete)
+
+
+def _log_density_across_gaps(parts: Composition, params: Params, path: Tensor, y: Tensor, context: Context) -> Tensor:
+    """Return the log density of the observations and the AR(1) series, for correlated normal shocks with leverage.
+
+    A missing return couples the next day's innovations `n`. But given all shocks `w` they are independent, with the
+    log density `-(n - rho w)^2 / (2 (1 - rho^2))`. Its terms in `w` are a Gaussian factor, with which the missing
+    returns are integrated out, and the rest is the density that the series have after shocks of zero.
+    """
+    state, rho, volatility = parts.state(params, path), params["rho"], parts.sections(path).volatility
+    step = ar1.step(parts.volatility.series(params), volatility[..., :-1, :])
+    gain = rho / (1 - rho.square())
+    linear = pad((volatility[..., 1:, :] - step.loc) * (gain / step.scale), (0, 0, 0, 1))
+    precision = rho * gain * pad(torch.ones_like(y[..., 1:, :1]), (0, 0, 0, 1))
+    normal = parts.normal(state, parts.conditional_mean(params, state.h, context))
+    days = normal.log_integral(*filled_and_mask(parts.returns(y), context), linear, precision)
+    series = ar1.path_log_density(parts.series(params), parts.series_values(path), rho)
+    return _with_measures(days, parts, params, state, y, context).sum(-1) + series
+
+
+def _series_log_density(
+    parts: Composition, params: Params, path: Tensor, carry: Tensor | None, observed: Tensor | None
+) -> Tensor:
     """Return the log density of all AR(1) series. The operator takes one shock for each series with leverage."""
     series, values = parts.series(params), parts.series_values(path)
     if parts.leverage is None:
@@ -192,21 +229,24 @@ def _series_log_density(parts: Composition, params: Params, path: Tensor, carry:
     known = parts.known_shocks(params, path, carry, None)
     shocks = parts.expected_shocks(params, known) if parts.shocks.whitens_observed else known.mean
     if not parts.common:
-        return ar1.path_log_density(series, values, params["rho"], shocks)
+        return ar1.path_log_density(series, values, params["rho"], shocks, observed)
     sizes = [parts.common_columns.start, parts.sizes.common]
     own, common = (Autoregression(*fields) for fields in zip(*(f.split(sizes, -1) for f in series[:3]), strict=True))
     own_values, common_values = (piece.mT for piece in values.mT.split(sizes, -2))
-    market = market_shock(KnownShocks(shocks)).mean.expand(*shocks.shape[:-1], parts.sizes.common)
-    total = ar1.path_log_density(own, own_values, params["rho"], shocks)
-    return total + ar1.path_log_density(common, common_values, parts.common_rho(params), market)
+    market = market_shock(KnownShocks(shocks, observed))
+    mean, share = (None if part is None else part.expand(*part.shape[:-1], sizes[1]) for part in market[:2])
+    total = ar1.path_log_density(own, own_values, params["rho"], shocks, observed)
+    return total + ar1.path_log_density(common, common_values, parts.common_rho(params), mean, share)
 
 
-def _innovations_are_normal(parts: Composition, data: Data) -> bool:
-    """Return whether all AR(1) series have independent normal innovations, of one variance on every day."""
+def _innovations_are_normal(parts: Composition) -> bool:
+    """Return whether all AR(1) series have independent normal innovations after a day without gaps."""
     if parts.leverage is None:
         return True
-    if not (is_exactly(parts.leverage, Own) and (_normal_given_state(parts) or _whitened_student(parts))):
-        return False
+    return is_exactly(parts.leverage, Own) and (_normal_given_state(parts) or _whitened_student(parts))
+
+
+def _has_every_return(parts: Composition, data: Data) -> bool:
     if data.complete or data.y.is_meta or torch.compiler.is_compiling():
         return data.complete
     known, assets = _returns_complete.setdefault(data, {}), len(parts.assets)

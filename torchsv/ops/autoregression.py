@@ -41,11 +41,15 @@ def reference(theta: Tensor, path: Tensor, shocks: Tensor, seen: Tensor | None =
     Args:
         theta: Each series' mean, phi, sigma^2 and rho, `(*batch, k, 4)`. Beyond the first p, rho is zero.
         shocks: The shocks `w`, `(*batch, p, T)`.
-        seen: One where a shock was observed and zero where not, `(*batch, k, T)`. By default all were.
+        seen: For the first n series, one where a shock was observed and zero where not, `(*batch, n, T)`. All other
+            shocks were. Here, but not in the compiled kernel, it may be any share in between.
     """
     mean, phi, sigma2, rho = theta[..., None].unbind(-2)
     centred, shocks = path - mean, pad(shocks, (0, 0, 0, path.shape[-2] - shocks.shape[-2]))
-    slope, scale = leverage_terms(rho, sigma2.sqrt(), None if seen is None else seen[..., :-1])
+    known = None if seen is None or not seen.shape[-2] else seen[..., :-1]
+    if known is not None and known.shape[-2] < path.shape[-2]:
+        known = pad(known, (0, 0, 0, path.shape[-2] - known.shape[-2]), value=1.0)
+    slope, scale = leverage_terms(rho, sigma2.sqrt(), known)
     # All steps go through one formula, since off the CPU each operation is a launch, and more in the backward pass.
     stationary = (sigma2 / (1 - phi.square())).sqrt().expand(*scale.shape[:-1], 1)
     scale = torch.cat([stationary, scale.expand(*scale.shape[:-1], path.shape[-1] - 1)], -1)
@@ -54,4 +58,4 @@ def reference(theta: Tensor, path: Tensor, shocks: Tensor, seen: Tensor | None =
 
 
 log_density = DensityOperator("autoregression", reference, event_dims=(2, 2, 2))
-"""`log_density((theta, path, shocks))`, with the arguments of `reference`."""
+"""`log_density((theta, path, shocks), (seen,))`, with the arguments of `reference`."""

@@ -83,7 +83,7 @@ class DensityOperator:
         batch, dtype = inputs[0].shape[: -self.event_dims[0]], inputs[0].dtype
         count = math.prod(batch)
         arrays = [_as_array(tensor).reshape(count, *tensor.shape[len(batch) :]) for tensor in inputs]
-        shared = [_as_array(constant).reshape(-1, *constant.shape[-2:]) for constant in constants]
+        shared = [_as_array(c).reshape(math.prod(c.shape[:-2]), *c.shape[-2:]) for c in constants]
         pieces: dict[int, Any] = {}
 
         def work(rows: slice) -> None:

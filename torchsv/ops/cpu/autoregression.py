@@ -11,7 +11,7 @@ MEAN, PHI, SIGMA2, RHO = range(4)
 
 
 @kernel
-def log_density(theta: Any, path: Any, shocks: Any) -> tuple[Any, Any, Any, Any]:
+def log_density(theta: Any, path: Any, shocks: Any, seen: Any) -> tuple[Any, Any, Any, Any]:
     """Return the value of `torchsv.ops.autoregression.reference`, and its gradient in each argument."""
     batch, size, days = path.shape
     value, d_theta = np.zeros(batch), np.empty_like(theta)
@@ -19,10 +19,12 @@ def log_density(theta: Any, path: Any, shocks: Any) -> tuple[Any, Any, Any, Any]
     none, every, spare = np.zeros(days), np.ones(days), np.empty(days)
     for b in range(batch):
         for i in range(size):
-            shock, d_shock = none, spare
+            shock, d_shock, known = none, spare, every
             if i < shocks.shape[1]:
                 shock, d_shock = shocks[b, i], d_shocks[b, i]
-            value[b] += series(theta[b, i], path[b, i], shock, every, d_theta[b, i], d_path[b, i], d_shock)
+            if i < seen.shape[1]:
+                known = seen[min(b, len(seen) - 1), i]
+            value[b] += series(theta[b, i], path[b, i], shock, known, d_theta[b, i], d_path[b, i], d_shock)
     return value, d_theta, d_path, d_shocks
 
 

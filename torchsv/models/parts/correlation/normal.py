@@ -12,6 +12,7 @@ from torchsv.core.distributions import LOG_2PI
 from torchsv.core.matrices import identity
 from torchsv.core.random import standard_normal
 from torchsv.models.distributions import RootNormal, VectorDistribution, host_may_look, recompute_rows
+from torchsv.models.parts.correlation import missing
 from torchsv.models.parts.correlation.base import Correlation
 
 
@@ -73,18 +74,26 @@ class CorrelatedNormal(VectorDistribution):
 
     def condition(self, returns: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the log density of the observed returns, and the mean of the shocks given them."""
-        residuals = returns if self.centre is None else returns - self.centre
-        if self.log_scale is not None:
-            residuals = residuals * (-0.5 * self.log_scale).exp()
-        shocks, log_det = self.correlation.whiten(self.coordinates, self.h, residuals)
-        log_density = ((shocks * shocks).sum(-1) + log_det + returns.shape[-1] * LOG_2PI) * -0.5
-        if observed is not None:
-            as_if_whole, inputs = (log_density[..., None], shocks), (self.coordinates, self.h, residuals, observed)
-            column, shocks = recompute_rows(as_if_whole, ~observed.all(-1), self._condition_on_some, *inputs)
-            log_density = column[..., 0]
-        if self.log_scale is not None:
-            log_density = log_density - (self.log_scale if observed is None else self.log_scale * observed).sum(-1) / 2
-        return log_density, shocks
+        residuals, shocks, log_density = self._as_if_whole(returns)
+        if observed is not None and host_may_look(observed):
+            day = missing.Day(self.coordinates, self.h, log_density[..., None], shocks, -shocks, shocks.new_ones(1))
+            log_density, shocks = missing.integrate(self.correlation, day, observed)
+        elif observed is not None:  # the number of missing returns is not known here, so it takes the whole root
+            log_density, shocks, _ = RootNormal(self.correlation.root(self.coordinates, self.h)).condition(
+                residuals, observed
+            )
+        return self._unscaled(log_density, observed), shocks
+
+    def log_integral(self, returns: Tensor, observed: Tensor, linear: Tensor, precision: Tensor) -> Tensor:
+        """Return the log of the density times `exp(linear w - precision w^2 / 2)`, integrated over the missing returns.
+
+        The factor's coefficients are `(..., p)`, one for each shock `w`. The host must be able to look at the mask.
+        """
+        _, shocks, log_density = self._as_if_whole(returns)
+        log_density = log_density + (shocks * torch.addcmul(linear, precision, shocks, value=-0.5)).sum(-1)
+        slope = torch.addcmul(linear, precision + 1, shocks, value=-1)
+        day = missing.Day(self.coordinates, self.h, log_density[..., None], shocks, slope, precision + 1)
+        return self._unscaled(missing.integrate(self.correlation, day, observed)[0], observed)
 
     def whiten_observed(self, returns: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return one uncorrelated shock for each observed return, and the log determinant of their covariance.
@@ -97,11 +106,7 @@ class CorrelatedNormal(VectorDistribution):
         if own := self.correlation._whiten_observed(self.coordinates, self.h, residuals, observed):
             return own
         shocks, log_det = self.correlation.whiten(self.coordinates, self.h, residuals)
-        some = observed.any(-1)
-        inputs = self.coordinates, self.h, shocks, observed
-        gain = log_det.new_zeros(1)
-        shocks, gain = recompute_rows((shocks, gain), some & ~observed.all(-1), self._drop_missing, *inputs)
-        return shocks * observed, (log_det + gain[..., 0]) * some
+        return missing.drop(self.correlation, self.coordinates, self.h, shocks, log_det, observed)
 
     def revealed(self, observed: Tensor) -> Tensor:
         """Return the projection `(..., p, p)` onto the combinations of the shocks that the observed returns reveal."""
@@ -116,33 +121,16 @@ class CorrelatedNormal(VectorDistribution):
         (flat,) = recompute_rows((whole,), ~observed.all(-1), project, self.coordinates, self.h, observed)
         return flat.unflatten(-1, (size, size))
 
-    def _drop_missing(self, coordinates: Tensor, h: Tensor, shocks: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the shocks of the observed returns, and what the log determinant gains without the others.
+    def _as_if_whole(self, returns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the residuals over any latent scales, their shocks, and their log density."""
+        residuals = returns if self.centre is None else returns - self.centre
+        if self.log_scale is not None:
+            residuals = residuals * (-0.5 * self.log_scale).exp()
+        shocks, log_det = self.correlation.whiten(self.coordinates, self.h, residuals)
+        return residuals, shocks, ((shocks * shocks).sum(-1) + log_det + returns.shape[-1] * LOG_2PI) * -0.5
 
-        A missing return moves the shocks along one direction, its column of `inv(S)`. A Householder reflection lays
-        that direction on the return's own axis, which is then dropped, and turns the other axes as little as it can.
-        """
-        missing = (~observed).to(shocks.dtype)
-        most = int(missing.sum(-1).max()) if host_may_look(missing) else missing.shape[-1] - 1
-        places = missing.argsort(dim=-1, descending=True, stable=True)[..., :most]
-        axes = identity(missing.shape[-1], shocks)[places]
-        directions = self.correlation.whiten(coordinates[..., None, :], h[..., None, :], axes)[0]
-        kept, gain = torch.ones_like(missing), shocks.new_zeros(1)
-        for axis in axes.unbind(-2):
-            due = (axis * missing).sum(-1, keepdim=True)  # zero in a row that has no more missing returns
-            direction = directions[..., 0, :] * kept
-            length = direction.norm(dim=-1, keepdim=True)
-            mirror = due * torch.nn.functional.normalize(direction + length * axis, dim=-1)
-            directions, shocks = _reflect(directions[..., 1:, :], mirror[..., None, :]), _reflect(shocks, mirror)
-            kept, gain = kept - due * axis, gain + 2 * due * length.log()
-        return shocks, gain
-
-    def _condition_on_some(
-        self, coordinates: Tensor, h: Tensor, residuals: Tensor, observed: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        log_density, shocks, _ = RootNormal(self.correlation.root(coordinates, h)).condition(residuals, observed)
-        return log_density[..., None], shocks
-
-
-def _reflect(vectors: Tensor, mirror: Tensor) -> Tensor:
-    return vectors - 2 * mirror * (vectors * mirror).sum(-1, keepdim=True)
+    def _unscaled(self, log_density: Tensor, observed: Tensor | None) -> Tensor:
+        """Turn a log density of the residuals over the latent scales into one of the returns."""
+        if self.log_scale is None:
+            return log_density
+        return log_density - (self.log_scale if observed is None else self.log_scale * observed).sum(-1) / 2
