@@ -86,7 +86,9 @@ def log_density(model: SV, params: Params, path: Tensor, data: Data) -> Tensor |
         return None
     shaped, (y, context) = model.broadcast(params, 1), data.at(slice(None))
     observed = None if parts.leverage is None or _has_every_return(parts, data) else ~parts.returns(y).isnan()
-    coupled = observed is not None and not (parts.independent or parts.shocks.whitens_observed)
+    # A composite likelihood, too, gives each observed return a shock of its own.
+    own_shocks = parts.independent or parts.shocks.whitens_observed or not model.normalised
+    coupled = observed is not None and not own_shocks
     if coupled and (parts.common or not host_may_look(y)):
         return None
     if parts.memory_size:
