@@ -69,7 +69,7 @@ def test_a_return_of_any_size_moves_the_state_as_quadrature_says(move):
 
 
 def test_a_single_newton_step_would_lag_in_a_crash(monkeypatch):
-    monkeypatch.setattr(gaussian_filter, "_MOST_STEPS", 1)
+    monkeypatch.setattr(gaussian_filter, "MOST_STEPS", 1)
     assert min(error_after(-12.0)) > 1
 
 

@@ -8,4 +8,5 @@
 - `coupling`, `coupled_transport` and `collective` add what a model with common series needs.
 
 `gaussian_filter` is the approximation that reads the past alone. Updates use it uncorrected.
+`diagonal_filter` is the same for a large state.
 """

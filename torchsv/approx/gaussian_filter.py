@@ -29,8 +29,8 @@ from torchsv.core.model import Params, StateSpaceModel
 
 _FEWEST_PAIRS = 16
 _TOLERANCE = 0.2  # a Newton step under this, in posterior sds and in shares of the precision, is the last
-_LONGEST_STEP = 3.0  # in posterior sds
-_MOST_STEPS = 40
+LONGEST_STEP = 3.0  # in posterior sds
+MOST_STEPS = 40
 
 LogFactor = Callable[[Tensor], Tensor]
 """From states `(M, N, d)` to the log of a factor of their density, `(M, N)`."""
@@ -48,6 +48,45 @@ class Belief(NamedTuple):
     mean: Tensor
     root: Tensor
     carry: Tensor | None
+
+    @classmethod
+    def matching(cls, prior: Distribution, carry: Tensor | None, shape: tuple[int, ...]) -> Belief:
+        """Match the moments of the mixture of `prior` over the points: the covariance of its means, plus its own."""
+        means = prior.mean.expand(*shape, -1)
+        mean = means.mean(-2)
+        deviations = means - mean[:, None]
+        covariance, start = deviations.mT @ deviations / shape[-1], 0
+        for part in _parts(prior):
+            span = slice(start, start := start + part.event_shape[0])
+            if (matrix := getattr(part, "covariance_matrix", None)) is None:
+                covariance[:, span, span].diagonal(dim1=-2, dim2=-1).add_(part.variance.expand(*shape, -1).mean(-2))
+            else:
+                covariance[:, span, span] += matrix.expand(*shape, -1, -1).mean(-3)
+        return cls(mean, cholesky(covariance), None if carry is None else carry.expand(*shape, -1).mean(-2))
+
+    def times(self, log_factor: LogFactor, points: Tensor) -> tuple[Belief, Tensor]:
+        """Return the normal nearest to this one times a factor, and the log of that product's integral, `(M,)`.
+
+        It works in the coordinates `z` in which this one is standard normal, and there `q` is
+        `z = centre + root points`. The integral is estimated by importance sampling from the last points.
+        """
+        centre, root = torch.zeros_like(self.mean)[..., None], identity(len(points), points)
+        log_det = torch.zeros_like(self.mean[:, :1])
+        damping, asked = torch.ones_like(log_det)[..., None], torch.full_like(log_det, math.inf)[..., None]
+        for _ in range(MOST_STEPS):
+            z = centre + root @ points
+            values, gradient = with_gradient(log_factor, self.at(z))
+            log_weights = values + log_det + (points.square().sum(-2) - z.square().sum(-2)) / 2
+            gradients, before = root.mT @ (self.root.mT @ gradient.mT - z), asked
+            step, factor, asked = _newton_step(gradients, points, damping)
+            centre, root = centre + root @ step, torch.linalg.solve_triangular(factor.mT, root, upper=True, left=False)
+            log_det = log_det - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+            if (damping * asked).nan_to_num(0).mean() < _TOLERANCE:  # a filter that is lost must not hold up the others
+                break
+            # Far from log-concave, full steps can circle the solution for ever.
+            damping = torch.where(asked > 0.9 * before, damping / 2, (damping * 1.5).clamp_max(1))
+        belief = Belief(self.at(centre)[:, 0], self.root @ root, self.carry)
+        return belief, log_mean_weight(log_weights)
 
     def at(self, points: Tensor) -> Tensor:
         """Return the states `(M, N, d)` that standard normal `points`, `(d, N)` or `(M, d, N)`, stand for."""
@@ -82,12 +121,14 @@ def filter_day(
     day: Data,
     points: Tensor,
     scored: int | None = None,
+    kind: type[Belief] = Belief,
 ) -> tuple[Belief, Tensor, Tensor]:
     """Take in the one row of `day`, for parameters `(M, *shape)`.
 
     Args:
         before: The belief of the day before, and that day's row. None on the first day.
         scored: A number of leading columns, whose density is wanted on its own. By default all.
+        kind: The family of normals, which the `points` must suit.
 
     Returns:
         The new belief, the log predictive density of the row, `(M,)`, and that of its `scored` columns.
@@ -96,11 +137,11 @@ def filter_day(
     shape = (*(model.batch_shape(params) or (1,)), points.shape[-1])
     with unvalidated():
         prior, carry = _next_state(model, shaped, before, context, points)
-        predicted = _nearest_normal(prior, carry if model.memory == "path" else None, shape)
+        predicted = kind.matching(prior, carry if model.memory == "path" else None, shape)
         context, tails = predicted.emission_context(context), _true_tails(prior)
 
         def given(y: Tensor, context: Context) -> tuple[Belief, Tensor]:
-            return _update(predicted, lambda x: model.observe(shaped, x, y, context)[0] + tails(x), points)
+            return predicted.times(lambda x: model.observe(shaped, x, y, context)[0] + tails(x), points)
 
         belief, log_likelihood = given(y, context)
         if scored is None or scored == y.shape[-1]:
@@ -121,21 +162,6 @@ def _next_state(
     x = belief.at(points)
     carry = model.carry(params, x, y, belief.emission_context(earlier))
     return as_vector(model.transition(params, x, context.with_carry(carry))), carry
-
-
-def _nearest_normal(prior: Distribution, carry: Tensor | None, shape: tuple[int, ...]) -> Belief:
-    """Match the moments of the mixture of `prior` over the points: the covariance of its means, plus its own."""
-    means = prior.mean.expand(*shape, -1)
-    mean = means.mean(-2)
-    deviations = means - mean[:, None]
-    covariance, start = deviations.mT @ deviations / shape[-1], 0
-    for part in _parts(prior):
-        span = slice(start, start := start + part.event_shape[0])
-        if (matrix := getattr(part, "covariance_matrix", None)) is None:
-            covariance[:, span, span].diagonal(dim1=-2, dim2=-1).add_(part.variance.expand(*shape, -1).mean(-2))
-        else:
-            covariance[:, span, span] += matrix.expand(*shape, -1, -1).mean(-3)
-    return Belief(mean, cholesky(covariance), None if carry is None else carry.expand(*shape, -1).mean(-2))
 
 
 def _true_tails(prior: Distribution) -> LogFactor:
@@ -162,33 +188,13 @@ def _parts(distribution: Distribution) -> list[Distribution]:
     return distribution.parts if isinstance(distribution, Concatenated) else [distribution]
 
 
-def _update(predicted: Belief, log_factor: LogFactor, points: Tensor) -> tuple[Belief, Tensor]:
-    """Return the normal nearest to the prediction times a factor, and the log of that product's integral, `(M,)`.
-
-    It works in the coordinates `z` in which the prediction is standard normal, and there `q` is
-    `z = centre + root points`. The integral is estimated by importance sampling from the last points.
-    """
-    size, count = points.shape
-    centre, root = torch.zeros_like(predicted.mean)[..., None], identity(size, points)
-    log_det = torch.zeros_like(predicted.mean[:, :1])
-    damping, asked = torch.ones_like(log_det)[..., None], torch.full_like(log_det, math.inf)[..., None]
-    for _ in range(_MOST_STEPS):
-        z = centre + root @ points
-        values, gradient = _with_gradient(log_factor, predicted.at(z))
-        log_weights = values + log_det + (points.square().sum(-2) - z.square().sum(-2)) / 2
-        gradients, before = root.mT @ (predicted.root.mT @ gradient.mT - z), asked
-        step, factor, asked = _newton_step(gradients, points, damping)
-        centre, root = centre + root @ step, torch.linalg.solve_triangular(factor.mT, root, upper=True, left=False)
-        log_det = log_det - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-        if (damping * asked).nan_to_num(0).mean() < _TOLERANCE:  # a filter that is lost must not hold up the others
-            break
-        # Far from log-concave, full steps can circle the solution for ever.
-        damping = torch.where(asked > 0.9 * before, damping / 2, (damping * 1.5).clamp_max(1))
-    belief = Belief(predicted.at(centre)[:, 0], predicted.root @ root, predicted.carry)
-    return belief, log_weights.nan_to_num(-math.inf, -math.inf, -math.inf).logsumexp(-1) - math.log(count)
+def log_mean_weight(log_weights: Tensor) -> Tensor:
+    """Return the log of the mean weight over the last dimension. A point that has overflowed counts as zero."""
+    return log_weights.nan_to_num(-math.inf, -math.inf, -math.inf).logsumexp(-1) - math.log(log_weights.shape[-1])
 
 
-def _with_gradient(log_factor: LogFactor, x: Tensor) -> tuple[Tensor, Tensor]:
+def with_gradient(log_factor: LogFactor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a log factor's values and gradients at the states `x`. A gradient that has overflowed is zero."""
     with torch.enable_grad():
         values = log_factor(x.requires_grad_())
         (gradient,) = torch.autograd.grad(values.sum(), x)
@@ -208,7 +214,7 @@ def _newton_step(gradients: Tensor, points: Tensor, damping: Tensor) -> tuple[Te
     unit, moment = identity(len(points), points), gradients @ points.T / points.shape[-1]
     slope, change = gradients.mean(-1, keepdim=True), -(moment + moment.mT) / 2 - unit
     steepest, sharpest = (part.abs().amax((-2, -1), keepdim=True) for part in (slope, change))
-    scale = torch.maximum(steepest / _LONGEST_STEP, sharpest).clamp_min(1)  # first, so that no power overflows
+    scale = torch.maximum(steepest / LONGEST_STEP, sharpest).clamp_min(1)  # first, so that no power overflows
     slope, change = slope / scale, change / scale
     square = change @ change
     norm = torch.linalg.matrix_norm(square, keepdim=True).sqrt().clamp_min(1)

@@ -47,3 +47,10 @@ def test_an_update_that_refreshes_its_draws(gpu, monkeypatch):
         return {"forecast": updated.forecast(paths=20).table()}
 
     assert_same_tables(work, gpu)
+
+
+def test_an_update_of_a_large_state(gpu, monkeypatch):
+    monkeypatch.setattr(tracker, "MOST_CORRELATED", 0)
+    returns = simulated("cmsv-gft", 22, 3)[0]
+    fit = torchsv.fit("cmsv-gft", returns[:20], chains=2, warmup=0, draws=2)
+    assert_same_tables(lambda device: {"forecast": fit.update(returns, device=device).forecast(paths=20).table()}, gpu)

@@ -28,6 +28,7 @@ from torchsv.runs.inputs import Inputs, prepare_inputs
 from torchsv.runs.run import Run
 
 _WEEK = 5  # rows
+_MOST_GROWTH = 0.25  # of the fitted days, that parameters which do not learn may miss
 
 
 def carry_forward(
@@ -62,6 +63,11 @@ def carry_forward(
         found += _doubts_about(inputs.returns, run, check_units="scale" not in accepted)
     if left := [outcome.too_few for outcome in outcomes if outcome.too_few is not None]:
         found.append(f"Only {min(left):.0f} draws of the parameters still carry weight. It is time to refit.")
+    if not tracker.filters.learns and (growth := len(inputs.y) / run.fitted_days - 1) > _MOST_GROWTH:
+        found.append(
+            f"The data have grown by {growth:.0%} since the fit, and updates of so large a model leave its parameters "
+            "as they were. It is time to refit."
+        )
     inputs = replace(
         inputs,
         last_prices=given.last_prices,
@@ -134,11 +140,12 @@ def _what_was_done(tracker: Tracker, outcomes: list[Outcome], days: pd.Index) ->
     notices, filters = [], tracker.filters
     if refreshed := [day_text(day) for day, outcome in zip(days, outcomes, strict=True) if outcome.refreshed]:
         notices.append(f"The draws of the parameters thinned out, and MCMC refreshed them, on {', '.join(refreshed)}.")
+    draws = f"{filters.effective_draws:.0f} of {len(filters)} draws of the parameters are still effective."
     return [
         *notices,
         f"Added {count(len(days), 'day')}, up to {day_text(days[-1])}, with a predictive log-likelihood of "
-        f"{sum(outcome.log_score for outcome in outcomes):.2f}. {filters.effective_draws:.0f} of {len(filters)} draws "
-        "of the parameters are still effective.",
+        f"{sum(outcome.log_score for outcome in outcomes):.2f}. "
+        + (draws if filters.learns else "The parameters stay those of the fit."),
     ]
 
 

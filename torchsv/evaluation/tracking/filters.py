@@ -21,9 +21,11 @@ class Filters(ABC):
 
     Attributes:
         thin_share: The share of effective draws under which the bank has thinned out.
+        learns: Whether new days inform the parameters, or only the states.
     """
 
     thin_share: float
+    learns = True
 
     @classmethod
     @abstractmethod

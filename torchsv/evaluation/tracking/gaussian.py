@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,7 +33,6 @@ from torchsv.core.space import ParameterSpace
 from torchsv.errors import DegenerateWeightsError
 from torchsv.evaluation.tracking.filters import Filters, Saved
 from torchsv.evaluation.tracking.scenarios import Scenarios, States, select
-from torchsv.limits import require_memory
 from torchsv.runs.sampling.moments import series_count
 from torchsv.runs.sampling.posterior import Posterior
 
@@ -66,35 +66,46 @@ class GaussianFilters(Filters):
         """Return some draws of the parameters, and the normal with the moments of all draws' last states."""
         x = posterior.last_state.flatten(0, 1)
         count = min(len(x), _MOST_DRAWS, max(_FEWEST_DRAWS, _POINTS // point_count(x.shape[-1])))
-        triangle = torch.linalg.qr((x - x.mean(0)) / len(x) ** 0.5)[1]  # the covariance may be singular
-        belief = [x.mean(0), pad(triangle.T, (0, x.shape[-1] - len(triangle))), _last_carry(model, posterior, data)]
+        belief = [x.mean(0), cls._root_of(x - x.mean(0)), _last_carry(model, posterior, data)]
         return {"params": _centred_draws(model, posterior, count), "count": count, "belief": belief}
 
     @classmethod
     def start(cls, model: StateSpaceModel, origin: Saved, data: Data) -> GaussianFilters:
-        count = origin["count"]
-        belief = Belief._make(None if part is None else part.expand(count, *part.shape) for part in origin["belief"])
-        return cls._unshifted(model, origin["params"], belief, data.days(len(data) - 1, len(data)))
+        last = data.days(len(data) - 1, len(data))
+        return cls._unshifted(model, origin["params"], origin["count"], origin["belief"], last)
 
     @classmethod
     def before_data(cls, model: StateSpaceModel, posterior: Posterior) -> GaussianFilters:
         size = posterior.last_state.shape[-1]
         count = min(posterior.chains * posterior.draws, max(1, _POINTS_IN_SAMPLE // point_count(size)))
-        belief = Belief(model.like.expand(count, size), model.like.expand(count, size, size), None)
-        return cls._unshifted(model, _centred_draws(model, posterior, count), belief, None)
+        zeros = model.like.new_zeros(1, size)
+        belief = [zeros[0], cls._root_of(zeros), None]
+        return cls._unshifted(model, _centred_draws(model, posterior, count), count, belief, None)
 
     @classmethod
     def _unshifted(
-        cls, model: StateSpaceModel, params: dict[str, Tensor], belief: Belief, day: Data | None
+        cls, model: StateSpaceModel, params: dict[str, Tensor], count: int, parts: list[Any], day: Data | None
     ) -> GaussianFilters:
-        count, size = belief.mean.shape
-        needed = 16 * model.like.element_size() * count * point_count(size) * size
-        require_memory(needed, model.device, "Take fewer assets, or a model with fewer latent series.")
+        """Return `count` filters that all start from the belief with these `parts`."""
+        belief = cls._belief([None if part is None else part.expand(count, *part.shape) for part in parts])
         return cls(model, ParameterSpace(model), params, belief, day, model.like.new_zeros(count))
+
+    @staticmethod
+    def _root_of(deviations: Tensor) -> Tensor:
+        """Return the `root` of the belief that has the spread of these draws, `(n, d)`."""
+        triangle = torch.linalg.qr(deviations / len(deviations) ** 0.5)[1]  # the covariance may be singular
+        return pad(triangle.T, (0, deviations.shape[-1] - len(triangle)))
+
+    @staticmethod
+    def _belief(parts: list[Any]) -> Belief:
+        return Belief(*parts)
+
+    def _points(self) -> Tensor:
+        return sigma_points(self.belief.mean.shape[-1], self.model.like)
 
     @classmethod
     def from_state_dict(cls, model: StateSpaceModel, saved: Saved, day: Data) -> GaussianFilters:
-        return cls(model, ParameterSpace(model), saved["params"], Belief(*saved["belief"]), day, saved["excess"])
+        return cls(model, ParameterSpace(model), saved["params"], cls._belief(saved["belief"]), day, saved["excess"])
 
     def state_dict(self) -> Saved:
         return {"params": self.params, "belief": list(self.belief), "excess": self.excess}
@@ -109,14 +120,14 @@ class GaussianFilters(Filters):
     @torch.no_grad()
     def advance(self, day: Data, *, learn: bool) -> tuple[GaussianFilters, Tensor]:
         before = None if self.day is None else (self.belief, self.day)
-        points, columns = sigma_points(self.belief.mean.shape[-1], self.model.like), series_count(self.model, day)
-        belief, log_likelihood, scores = filter_day(self.model, self.params, before, day, points, columns)
+        columns, kind = series_count(self.model, day), type(self.belief)
+        belief, log_likelihood, scores = filter_day(self.model, self.params, before, day, self._points(), columns, kind)
         filters, usable = replace(self, belief=belief, day=day), (log_likelihood + belief.mean.sum(-1)).isfinite()
         log_likelihood = torch.where(usable, log_likelihood, -math.inf)
         if not usable.all():
             filters = filters._without_lost(log_likelihood)
         log_score = scores.logsumexp(0) - math.log(len(self))
-        return filters._shifted(log_likelihood.softmax(0)) if learn else filters, log_score
+        return filters._shifted(log_likelihood.softmax(0)) if learn and self.learns else filters, log_score
 
     def states(self, count: int) -> States:
         assert self.day is not None
@@ -152,7 +163,7 @@ class GaussianFilters(Filters):
             )
         own = torch.arange(len(self), device=self.model.device)
         rows = torch.where(log_likelihood.isinf(), log_likelihood.argmax(), own)
-        belief = Belief._make(None if part is None else part[rows] for part in self.belief)
+        belief = self._belief([None if part is None else part[rows] for part in self.belief])
         return replace(self, params=select(self.params, rows), belief=belief)
 
 

@@ -17,6 +17,7 @@ from torchsv.core.model import StateSpaceModel
 from torchsv.core.random import derive_seed, seeded
 from torchsv.core.returns import returns_view
 from torchsv.errors import ModelError
+from torchsv.evaluation.tracking.diagonal import DiagonalFilters
 from torchsv.evaluation.tracking.filters import Filters, Saved
 from torchsv.evaluation.tracking.gaussian import GaussianFilters
 from torchsv.evaluation.tracking.particles import ParticleFilters
@@ -28,6 +29,7 @@ from torchsv.runs.sampling.rounds import Sampling, make_sampler
 from torchsv.runs.sampling.settings import Settings
 from torchsv.runs.sampling.starts import Start
 
+MOST_CORRELATED = 128  # latent series, beyond which the filters hold no covariance matrix
 FEWEST_EFFECTIVE = 20  # independent draws of the typical parameter, under which a refresh has failed
 _REFRESH_WARMUP, _REFRESH_DRAWS = 40, 256  # the draws are those of all chains together
 
@@ -37,7 +39,9 @@ def filters_for(model: StateSpaceModel, posterior: Posterior) -> type[Filters]:
     if not (returns_view(model).assets and capability(model, "autoregression")):
         return ParticleFilters
     gaussian = autoregression_of(model, to_device(posterior.flat(1)[0], model.device)).mean.shape[-1]
-    return GaussianFilters if gaussian == posterior.last_state.shape[-1] else ParticleFilters
+    if gaussian != posterior.last_state.shape[-1]:
+        return ParticleFilters
+    return GaussianFilters if gaussian <= MOST_CORRELATED else DiagonalFilters
 
 
 def advance_filters(filters: Filters, data: Data, row: int, seed: int, *, learn: bool) -> tuple[Filters, torch.Tensor]:
