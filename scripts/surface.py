@@ -23,7 +23,7 @@ PACKAGES = (
     "torchsv.errors",
 )
 # Users get these from the library and never build them, so their constructors are not public.
-MADE_BY_THE_LIBRARY = ("Fit", "Forecast", "Book", "Adequacy", "Backtest", "Day", "Step", "Forecaster")
+MADE_BY_THE_LIBRARY = ("Fit", "Forecast", "RiskModel", "Book", "Adequacy", "Backtest", "Day", "Step", "Forecaster")
 # Users build the other parts, but do not subclass them, so their members are not public.
 EXTENSIBLE_PARTS = ("MeanTerm", "Shocks")
 # These only implement the methods of a distribution or of a model, so they have no members of their own to list.

@@ -18,13 +18,15 @@ from torchsv.evaluation import paths
 from torchsv.evaluation.adequacy.one_step import OneStep, one_step
 from torchsv.evaluation.forecasting.forecast import Forecast, forecast
 from torchsv.evaluation.forecasting.updating import carry_forward
+from torchsv.evaluation.risk_model import RiskModel
 from torchsv.evaluation.states import state_bands
-from torchsv.evaluation.tables import matrix_table, vector_table
+from torchsv.evaluation.tables import chosen_assets, matrix_table, vector_table
 from torchsv.report import text
 from torchsv.runs.folder import directory
 from torchsv.runs.folder.replacement import Version
 from torchsv.runs.outputs import NOTHING, begins_with, make_folder, write_tables
 from torchsv.runs.run import Run
+from torchsv.runs.sampling.moments import MANY_ASSETS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,21 +56,37 @@ class Fit(Run):
         """Return the standard deviations of the returns, by day and asset."""
         return vector_table(self._moment("volatility", kind), self.inputs.returns.index, self.inputs.assets)
 
-    def correlation(self, kind: str = "smoothed") -> pd.DataFrame:
-        """Return one correlation matrix a day. Rows are (day, asset), as in pandas, so `.loc[day]` is a matrix."""
-        return matrix_table(self._moment("correlation", kind), self.inputs.returns.index, self.inputs.assets)
+    def correlation(
+        self, kind: str = "smoothed", *, days: Any = None, assets: str | Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        """Return one correlation matrix a day. Rows are (day, asset), as in pandas, so `.loc[day]` is a matrix.
 
-    def covariance(self, kind: str = "smoothed") -> pd.DataFrame:
-        """Return one covariance matrix a day, laid out as in `correlation`."""
-        return matrix_table(self._moment("covariance", kind), self.inputs.returns.index, self.inputs.assets)
+        Only the matrices of `assets` on `days` are formed. `days` is whatever `.loc` takes: a date, a list or a slice.
+        """
+        return self._matrices("correlation", kind, days, assets)
 
-    def bands(self, what: str = "volatility", level: float = 0.9) -> pd.DataFrame:
+    def covariance(
+        self, kind: str = "smoothed", *, days: Any = None, assets: str | Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        """Return one covariance matrix a day, chosen and laid out as in `correlation`."""
+        return self._matrices("covariance", kind, days, assets)
+
+    def risk_model(self, day: Any = None, *, kind: str = "smoothed") -> RiskModel:
+        """Return one day's covariance as loadings, a factor covariance and specific variances.
+
+        `day` is by default the last. The model must have factors or blocks.
+        """
+        return paths.risk_model(self, day, kind)
+
+    def bands(
+        self, what: str = "volatility", level: float = 0.9, *, assets: str | Sequence[str] | None = None
+    ) -> pd.DataFrame:
         """Return each day's "volatility" or "correlation", with its central credible interval.
 
         The fitted days are smoothed, and those that updates added are filtered. The columns are
-        (mean|lower|upper, series).
+        (mean|lower|upper, series), for all the assets or their pairs, or for those of `assets`.
         """
-        return paths.bands(self, what, level)
+        return paths.bands(self, what, level, assets=assets)
 
     def states(self, level: float = 0.9) -> pd.DataFrame:
         """Return the latent state at each fitted time step, given all of them, with its central credible interval.
@@ -118,8 +136,9 @@ class Fit(Run):
         data's units. Every warning of the fit is issued again, and is kept in the forecast's `warnings`.
         The paths are simulated on `device`; by default where the fit ran.
         """
+        unconverged = self.warnings  # before the paths take their memory
         result = forecast(self._on(device), horizon, paths, covariates, seed, given)
-        warn(result.warnings, self.warnings)
+        warn(result.warnings, unconverged)
         return result
 
     def update(
@@ -185,7 +204,7 @@ class Fit(Run):
         return fit_page(self, Path(out), assets, horizon)
 
     def to_csv(self, folder: str | Path) -> None:
-        """Write summary.csv, draws.csv, volatility.csv and, for several assets, correlation.csv.
+        """Write summary.csv, draws.csv, volatility.csv and, for 2 to 100 assets, correlation.csv.
 
         They replace an earlier export, and no other file.
         """
@@ -197,7 +216,7 @@ class Fit(Run):
             "summary": (self.summary(), "parameter,mean,sd,q2.5,q97.5,mcse,"),
             "volatility": (self.volatility(), "" if exported else NOTHING),
         }
-        if len(self.inputs.assets) > 1:
+        if 1 < len(self.inputs.assets) <= MANY_ASSETS:
             tables["correlation"] = self.correlation(), ".*,asset," if exported else NOTHING
         if self.path is not None and place.resolve() == self.path.resolve():
             del tables["summary"]  # the run has it already
@@ -226,6 +245,14 @@ class Fit(Run):
     def _versions(self) -> dict[Path, Version]:
         """What each folder held when this fit, or one related to it by updates, last read or wrote it."""
         return {}
+
+    def _matrices(self, name: str, kind: str, days: Any, assets: str | Sequence[str] | None) -> pd.DataFrame:
+        index, known = self.inputs.returns.index, self.inputs.assets
+        if days is None and assets is None:
+            return matrix_table(self._moment(name, kind), index, known)
+        rows, chosen = paths.chosen_rows(self, days), chosen_assets(assets, known)
+        places = [known.index(asset) for asset in chosen]
+        return matrix_table(paths.chosen_matrices(self, name, kind, rows, places), index[rows], chosen)
 
     def _moment(self, name: str, kind: str) -> Tensor:
         if name not in self._paths.setdefault(kind, {}):

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # How each saved table begins, by which an earlier one is told from a user's own.
 _HEADERS = {"paths": "path,day,", "scenarios": r"path,(?!day,).*\n0,", "covariance": "cumulative_covariance,"}
+_RISK_MODEL = {name: f"{name}," for name in ("loadings", "factor_covariance", "specific_variances")}
+_SHOWN_OF_MANY = 10  # assets, in a terminal
 
 
 def forecast(
@@ -30,6 +32,12 @@ def forecast(
     save_paths: Annotated[Path | None, option("Write the simulated returns as CSV.", "FILE")] = None,
     save_scenarios: Annotated[Path | None, option("Write each path's simple returns over the horizon.", "FILE")] = None,
     save_covariance: Annotated[Path | None, option("Write the covariance matrix over the horizon.", "FILE")] = None,
+    save_risk_model: Annotated[
+        Path | None, option("Write its loadings, factor covariance and specific variances.", "FOLDER")
+    ] = None,
+    pairs: Annotated[
+        bool, option("With --csv, give every pair even of over 100 assets.", None, None, "--pairs")
+    ] = False,
     seed: common.Seed = 0,
     device: common.RunDevice = None,
     csv: common.Csv = False,
@@ -41,15 +49,20 @@ def forecast(
     encoding: reading.Encoding = None,
 ) -> None:
     """Forecast returns, volatilities, correlations, and the risk of a portfolio or of a book of positions."""
+    import pandas as pd
+
     import torchsv
     from torchsv.data import read_series
     from torchsv.evaluation.forecasting.book import BOOK_LEVELS
-    from torchsv.runs.outputs import check_replaceable, write_tables
+    from torchsv.runs.outputs import check_replaceable, make_folder, write_tables
+    from torchsv.runs.sampling.moments import MANY_ASSETS
 
-    asked = zip(_HEADERS, (save_paths, save_scenarios, save_covariance), strict=True)
+    asked, headers = zip(_HEADERS, (save_paths, save_scenarios, save_covariance), strict=True), _HEADERS | _RISK_MODEL
     files = {name: path for name, path in asked if path is not None}
+    if save_risk_model is not None:
+        files |= {name: save_risk_model / f"{name}.csv" for name in _RISK_MODEL}
     for name, path in files.items():
-        check_replaceable(path, _HEADERS[name])
+        check_replaceable(path, headers[name])
     if len({path.resolve() for path in files.values()}) < len(files):
         raise SettingsError("Each table that is saved needs a file of its own.")
     if weights is not None and positions is not None:
@@ -62,11 +75,17 @@ def forecast(
     result = fit.forecast(
         horizon, paths=paths, covariates=covariates and read_series(covariates), seed=seed, given=move
     )
+    pairs = len(fit.inputs.assets) <= MANY_ASSETS or (pairs and csv)
     if positions is None:
-        report = _portfolio_report(result, {one: result.risk(held, one) for one in levels}, csv)
+        report = _portfolio_report(result, {one: result.risk(held, one) for one in levels}, csv, pairs)
     else:
-        report = _book_report(result, result.book(held, units=units), levels, csv)
-    write_tables({path: (_saved_table(result, name, units), _HEADERS[name]) for name, path in files.items()})
+        report = _book_report(result, result.book(held, units=units), levels, csv, pairs)
+    tables = {name: _saved_table(result, name, units) for name in files if name in _HEADERS}
+    if save_risk_model is not None:
+        found = result.risk_model(cumulative=True)._asdict()
+        tables |= {name: pd.DataFrame(table).rename_axis(name) for name, table in found.items()}
+        make_folder(save_risk_model)
+    write_tables({files[name]: (table, headers[name]) for name, table in tables.items()})
     for place, (heading, table) in enumerate(report.items()):
         if not csv:
             typer.echo(f"\n{heading}" if place else heading)
@@ -74,23 +93,31 @@ def forecast(
     common.end_strictly(strict, result.warnings)
 
 
-def _portfolio_report(result: "Forecast", risks: dict[float, "pd.DataFrame"], csv: bool) -> dict[str, "pd.DataFrame"]:
+def _portfolio_report(
+    result: "Forecast", risks: dict[float, "pd.DataFrame"], csv: bool, pairs: bool
+) -> dict[str, "pd.DataFrame"]:
     """Return the tables to print under their headings, or for CSV one long table. One level gets no column."""
     import pandas as pd
 
-    table = result.table()
+    table = result.table(pairs=pairs)
     if csv:
         long = _long(pd.concat(risks, names=["level"])).assign(series="portfolio")
         return {"": pd.concat([table, long if len(risks) > 1 else long.drop(columns="level")], ignore_index=True)}
     shown = table[table["day"].isin([1, len(result.mean)]) & ~table["quantity"].str.contains("covariance")]
-    heading = "Means and 90% intervals on the first and last day. --csv gives every day, and the covariances."
+    more = "--csv gives every day, and the covariances."
+    if not pairs:
+        shown = shown[shown["series"].isin(result.mean.columns[:_SHOWN_OF_MANY])]
+        more = f"These are the first {_SHOWN_OF_MANY} assets. --csv gives every asset and day."
+    heading = f"Means and 90% intervals on the first and last day. {more}"
     return {heading: shown.reset_index(drop=True)} | {
         f"The portfolio's risk at {level:.1%}, as positive losses in the returns' units.": risk
         for level, risk in risks.items()
     }
 
 
-def _book_report(result: "Forecast", book: "Book", levels: tuple[float, ...], csv: bool) -> dict[str, "pd.DataFrame"]:
+def _book_report(
+    result: "Forecast", book: "Book", levels: tuple[float, ...], csv: bool, pairs: bool
+) -> dict[str, "pd.DataFrame"]:
     """Return the same for a book. Its contributions are those up to the last day."""
     import pandas as pd
 
@@ -99,7 +126,7 @@ def _book_report(result: "Forecast", book: "Book", levels: tuple[float, ...], cs
         parts = pd.concat({(last, level): book.contributions(level) for level in levels})
         parts = parts[["value_at_risk", "expected_shortfall"]].add_suffix("_contribution")
         long = [_long(risk).assign(series="book"), _long(parts.rename_axis(["day", "level", "series"]))]
-        return {"": pd.concat([result.table(), *long], ignore_index=True)}
+        return {"": pd.concat([result.table(pairs=pairs), *long], ignore_index=True)}
     parts = book.contributions(max(levels))
     return {
         f"{book.description}\nUp to the first and last day, with Monte Carlo errors (se).": risk.loc[sorted({1, last})],
@@ -117,6 +144,6 @@ def _saved_table(result: "Forecast", name: str, units: str | None) -> "pd.DataFr
     if name == "scenarios":
         return result.scenarios(units=units)
     if name == "covariance":
-        return result.cumulative_covariance.loc[len(result.mean)].rename_axis("cumulative_covariance")
+        return result.covariance_matrix(cumulative=True).rename_axis("cumulative_covariance")
     rows = pd.MultiIndex.from_product([range(len(result.returns)), result.mean.index], names=["path", "day"])
     return pd.DataFrame(result.returns.flatten(0, 1).numpy(), rows, result.mean.columns)

@@ -53,6 +53,7 @@ class ReturnsView:
     takes: tuple[str, ...] = ()
     demean = False
     bias_correction = False
+    _factor_names: Sequence[str] = ()  # those of `_factor_moments`, which are otherwise numbered
 
     @property
     def _subject(self) -> StateSpaceModel:

@@ -1,7 +1,8 @@
 """From fits to decisions: which model is best, what comes next, and how good the forecasts would have been.
 
 `compare`, `evidence`, `choose_order` and `study_particles` work on the data that a model was fitted to. `Forecast`
-looks ahead from a fit, and `Book` gives the risk of positions. `Adequacy` says whether a model describes its data.
+looks ahead from a fit, `Book` gives the risk of positions, and `RiskModel` is a covariance in its factor form.
+`Adequacy` says whether a model describes its data.
 `backtest` judges models, and any `Forecaster` of your own, on days that they have not seen.
 """
 

@@ -13,3 +13,4 @@ from .comparing.particles import study_filters as study_filters
 from .comparing.particles import study_particles as study_particles
 from .forecasting.book import Book as Book
 from .forecasting.forecast import Forecast as Forecast
+from .risk_model import RiskModel as RiskModel

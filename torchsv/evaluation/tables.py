@@ -3,10 +3,18 @@
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
-import torch
 from torch import Tensor
 
-from torchsv.errors import SettingsError
+from torchsv.data.options import as_list
+from torchsv.errors import SettingsError, unknown_name
+
+
+def chosen_assets(assets: str | Sequence[str] | None, known: list[str]) -> list[str]:
+    """Return the assets that are named, in a sequence or with commas between them, or else all that are `known`."""
+    chosen = [assets] if isinstance(assets, str) and assets in known else as_list(assets) or known
+    if unknown := [name for name in chosen if name not in known]:
+        raise SettingsError(unknown_name("asset", unknown[0], known))
+    return list(dict.fromkeys(chosen))
 
 
 def vector_table(values: Tensor, index: pd.Index, names: Sequence[str]) -> pd.DataFrame:
@@ -30,5 +38,6 @@ def band(draws: Tensor, level: float) -> dict[str, Tensor]:
     if not 0 < level < 1:
         raise SettingsError(f"The level must lie between 0 and 1, not {level}.")
     tail = round((len(draws) - 1) * (1 - level) / 2)
-    ordered = torch.sort(draws, 0).values
-    return {"mean": draws.mean(0), "lower": ordered[tail], "upper": ordered[-1 - tail]}
+    series = draws.movedim(0, -1).contiguous()
+    lowest, highest = (series.topk(1 + tail, largest=end, sorted=False).values for end in (False, True))
+    return {"mean": draws.mean(0), "lower": lowest.amax(-1), "upper": highest.amin(-1)}

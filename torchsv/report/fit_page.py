@@ -14,26 +14,29 @@ from torchsv.errors import DataError, DegenerateWeightsError, ModelError, Settin
 from torchsv.evaluation.adequacy import replicates, statistics
 from torchsv.evaluation.adequacy.verdict import CHECKED_DAYS, Adequacy, check
 from torchsv.evaluation.forecasting.forecast import forecast
+from torchsv.evaluation.tables import chosen_assets
 from torchsv.limits import check_size
 from torchsv.report import plots, text
 from torchsv.report.pages import Section, stand_in_key, write_page
 from torchsv.runs.outputs import PAGE, check_replaceable
 from torchsv.runs.run import Run
+from torchsv.runs.sampling.moments import MANY_ASSETS
 from torchsv.runs.sampling.summary import by_kind
 
 # What keeps one section from being shown, as when a forecast needs covariates. The page is written all the same.
 _CANNOT = (DataError, DegenerateWeightsError, ModelError, NotImplementedError, SettingsError)
 _MOST_LISTED = 1000  # parameters, beyond which the page has only their kinds
+_DAYS_FOR_MANY = 250  # that are checked for more than `MANY_ASSETS`
 
 
 def fit_page(run: Run, out: Path, assets: str | Sequence[str] | None, horizon: int) -> Path:
     """Write a fit's summary and figures as a self-contained HTML page, and return its path."""
     check_replaceable(out, PAGE)  # before the figures, which take a while
     check_size("horizon", horizon)
-    chosen, verdict, doubts = plots.chosen_assets(run, assets), text.verdict(run), run.all_warnings
+    chosen, verdict, doubts = chosen_assets(assets, run.inputs.assets), text.verdict(run), run.all_warnings
     sections = [*_parameters(run), *_paths(run, chosen), _forecast(run, chosen, horizon)]
     try:
-        adequacy = check(run, CHECKED_DAYS)
+        adequacy = check(run, CHECKED_DAYS if len(run.inputs.assets) <= MANY_ASSETS else _DAYS_FOR_MANY)
     except _CANNOT as error:
         sections.append(Section("Is the model adequate?", f"Not checked. {error}"))
     else:
@@ -60,7 +63,7 @@ def _paths(run: Run, assets: list[str]) -> list[Section]:
     }
     if size > 1 and (correlation is None or correlation.tril(-1).any()):  # and so not for independent series
         wanted["correlation"] = "Correlation", f"Posterior mean and 90% band, given all days.{pairs}"
-        wanted["heatmap"] = "Average correlation", "The mean over all days."
+        wanted["heatmap"] = "Average correlation", f"The mean over all days.{_limit(size, MANY_ASSETS)}"
     if run._model is not None and common_series_of(run.model) is not None:
         wanted["factors"] = (
             "Common factors",

@@ -4,23 +4,24 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
-import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchsv.core.random import seeded
-from torchsv.data.options import as_list
 from torchsv.errors import SettingsError, unknown_name
 from torchsv.evaluation import paths
 from torchsv.evaluation.adequacy.one_step import OneStep, one_step
 from torchsv.evaluation.forecasting.forecast import Forecast
+from torchsv.evaluation.tables import chosen_assets
 from torchsv.report import forecasts
 from torchsv.report.figures import ShownFigure, date_axis, disable_math, legible, panels, set_title
 from torchsv.runs.run import Run
+from torchsv.runs.sampling.moments import MANY_ASSETS
 
 MOST_ASSETS, MOST_PAIRS, MOST_PARAMETERS = 30, 15, 12
 HORIZON, PATHS = 20, 4000  # of a fan chart
 _LAGS = 40
+_PRIOR_DRAWS, _PRIOR_ELEMENTS = 100_000, 5_000_000  # the second bounds the draws of all a parameter's elements
 
 
 def plot(
@@ -31,7 +32,7 @@ def plot(
     residuals: OneStep | None = None,
 ) -> Figure:
     """Draw a figure of the chosen `assets`. That of a forecast needs one, and `residuals` spare a run of the filter."""
-    chosen = chosen_assets(run, assets)
+    chosen = chosen_assets(assets, run.inputs.assets)
     if what in ("correlation", "heatmap") and len(chosen) < 2:
         raise SettingsError("A plot of correlations needs two or more assets.")
     of_parameters = {"traces": _traces, "autocorrelation": _autocorrelation, "priors": _priors}
@@ -39,7 +40,7 @@ def plot(
         "volatility": lambda: _paths_with_bands(paths.bands(run, what, 0.9, MOST_ASSETS, chosen)),
         "correlation": lambda: _paths_with_bands(paths.bands(run, what, 0.9, MOST_PAIRS, chosen)),
         "factors": lambda: _paths_with_bands(paths.common_factors(run)),
-        "heatmap": lambda: _heatmap(run, chosen),
+        "heatmap": lambda: _heatmap(run, chosen[:MANY_ASSETS]),
         "forecast": lambda: _fan_chart(run, forecast, chosen),
         "residuals": lambda: forecasts.quantile_plots((residuals or one_step(run)).standardised[chosen[:MOST_ASSETS]]),
         "pit": lambda: forecasts.pit_histograms(_with_portfolio((residuals or one_step(run)).pit, run, chosen)),
@@ -52,15 +53,6 @@ def plot(
     for axis, title in zip(figure.axes, legible(titles, run.inputs.assets), strict=True):
         set_title(axis, title)
     return figure
-
-
-def chosen_assets(run: Run, assets: str | Sequence[str] | None) -> list[str]:
-    """Return the assets that are named, in a sequence or with commas between them, or else all."""
-    known = run.inputs.assets
-    chosen = [assets] if isinstance(assets, str) and assets in known else as_list(assets) or known
-    if unknown := [name for name in chosen if name not in known]:
-        raise SettingsError(unknown_name("asset", unknown[0], known))
-    return list(dict.fromkeys(chosen))
 
 
 def _fan_chart(run: Run, forecast: Forecast | None, assets: list[str]) -> Figure:
@@ -87,14 +79,8 @@ def _paths_with_bands(table: pd.DataFrame) -> Figure:
 
 
 def _heatmap(run: Run, assets: list[str]) -> Figure:
-    names, places = legible(assets, run.inputs.assets), [run.inputs.assets.index(asset) for asset in assets]
-    if "correlation" in run.posterior.moments:
-        matrix = run.posterior.moments["correlation"].mean(0)
-    else:
-        matrix = sum(
-            chunk["correlation"].mean(0).sum(0).cpu() for chunk in paths.kept_moments(run, True)
-        ) / torch.tensor(run.fitted_days)
-    matrix, side = matrix[places][:, places], min(9.0, 3 + 0.3 * len(names))
+    names, side = legible(assets, run.inputs.assets), min(9.0, 3 + 0.3 * len(assets))
+    matrix = paths.mean_correlation(run, [run.inputs.assets.index(asset) for asset in assets])
     figure = ShownFigure(figsize=(side + 1, side), layout="constrained")
     axis = figure.add_subplot()
     figure.colorbar(axis.imshow(matrix.numpy(), cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.8)
@@ -137,9 +123,20 @@ def _autocorrelation(run: Run, columns: dict[str, Tensor]) -> Figure:
     return figure
 
 
+def _prior_draws(run: Run, names: set[str]) -> dict[str, Tensor]:
+    """Draw some elements from their priors, and no parameter that has none of them."""
+    found: dict[str, Tensor] = {}
+    for parameter in run.model.declared_parameters().values():
+        if places := {name: place for place, name in enumerate(parameter.names) if name in names}:
+            count = min(_PRIOR_DRAWS, _PRIOR_ELEMENTS // len(parameter.names) + 1000)
+            draws = parameter.sample((count,)).reshape(count, -1)
+            found |= {name: draws[:, place].clone() for name, place in places.items()}
+    return found
+
+
 def _priors(run: Run, columns: dict[str, Tensor]) -> Figure:
     with seeded(0):
-        prior = run.record.columns(run.model.sample_prior((100_000,)), 1)
+        prior = _prior_draws(run, set(columns))
     figure, axes = panels(list(columns), 4, 1.6)
     for axis, (name, draws) in zip(axes, columns.items(), strict=True):
         low, high = np.quantile(draws, [0.002, 0.998])

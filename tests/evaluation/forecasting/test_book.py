@@ -19,7 +19,7 @@ def normal_forecast(paths, horizon=1, scale=1.0, seed=0, units="log-percent"):
     """A forecast whose returns are independent over days and normal with the covariance above times `scale` squared."""
     returns = scale * np.random.default_rng(seed).multivariate_normal(np.zeros(3), COVARIANCE, (paths, horizon))
     mean = pd.DataFrame(0.0, pd.RangeIndex(1, horizon + 1, name="day"), ["A", "B", "C"])
-    return Forecast(torch.tensor(returns), mean, *[None] * 5, {}, [], units)
+    return Forecast(torch.tensor(returns), mean, None, None, {}, None, [], units)
 
 
 @pytest.mark.parametrize("position", [1e6, -1e6])

@@ -47,6 +47,8 @@ def one_step(run: Run, first: int = 0) -> OneStep:
     assets, standardised, pit = run.inputs.assets, [], []
     count = min(_MOST_STATES, max(_FEWEST_STATES, _MATRIX_ELEMENTS // len(assets) ** 2))
     for day in replay(run, first=first):
+        if day.row == first and count < _MOST_STATES and day.predicted(1).has_factors():
+            count = _MOST_STATES
         with seeded(derive_seed(run.settings.seed, day.row), day.y.device), unvalidated():  # the same for any `first`
             states, outcome = day.predicted(count), _with_mean(day.y[: len(assets)])
             standardised.append(_standardise(outcome, states))
@@ -76,11 +78,11 @@ def _simulate(states: States) -> Tensor:
 
 def _standardise(outcome: Tensor, states: States) -> Tensor:
     try:
-        moments = states.moments(matrices=True)
+        means, covariance = states.mean_and_covariance()
     except NotImplementedError:  # an emission without moments still has its transforms
         return torch.full_like(outcome, torch.nan)
-    means, covariance = _with_mean(moments["mean"]), moments["covariance"].mean(0)
-    variances = torch.cat([covariance.diagonal(), covariance.mean()[None]])[: len(outcome)]
+    means, equal = _with_mean(means), means.new_full((covariance.size, 1), 1 / covariance.size)
+    variances = torch.cat([covariance.variances().mean(0), covariance.times(equal).mean()[None]])[: len(outcome)]
     return (outcome - means.mean(0)) / (variances + means.var(0)).sqrt()
 
 

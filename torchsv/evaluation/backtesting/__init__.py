@@ -11,6 +11,7 @@ day, is shown that day, and predicts the next, so that no forecast uses its own 
     windows       `backtest`: cuts the blocks, and runs them as jobs
     arguments     the checks of what it is asked to test
     daily         one block: each day's forecast, and the risk of the portfolio that is tested
+    factored      how the covariance forecasts of many assets are kept in their factor form
     losses        the daily losses of a covariance forecast, and the model confidence set
     portfolios    the weights that follow from a forecast
     coverage      tests of the value at risk and the expected shortfall

@@ -11,8 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchsv.core.factor_form import FactorForm
 from torchsv.core.random import seeded_everywhere
 from torchsv.errors import ConvergenceError, ModelError
+from torchsv.evaluation.backtesting.factored import as_arrays
 from torchsv.evaluation.backtesting.forecasters import Forecaster, Market, ModelForecaster, Prediction
 from torchsv.evaluation.forecasting.portfolio import Portfolio
 from torchsv.evaluation.forecasting.risk import tail_risk
@@ -75,7 +77,7 @@ def forecast_window(window: Window) -> dict[str, Any]:
             if not day:
                 scenarios = prediction.scenarios.numpy()
             row = risk.judge(_paths(forecaster, prediction, risk.horizon, known), risk.profit(ahead.returns, day))
-            row |= {"mean": prediction.mean, "covariance": prediction.covariance}
+            row |= {"mean": prediction.mean} | as_arrays(prediction.covariance)
             row |= {} if prediction.realized is None else {"realized": prediction.realized}
             rows.append(row | {"log_score": forecaster.observe(today)})
     days = {key: np.array([np.asarray(row[key], float) for row in rows]) for key in rows[0]}
@@ -91,14 +93,17 @@ def forecast_window(window: Window) -> dict[str, Any]:
 
 def _checked(prediction: Prediction, today: Market) -> Prediction:
     """Return a prediction as tensors, once it is known to have the right shapes and a finite covariance."""
-    mean, covariance, scenarios = (torch.as_tensor(part).detach() for part in prediction[:3])
-    size = today.returns.shape[1]
-    if (mean.shape, covariance.shape, scenarios.shape[1:]) != ((size,), (size, size), (size,)):
+    mean, scenarios = (torch.as_tensor(part).detach() for part in (prediction.mean, prediction.scenarios))
+    size, covariance = today.returns.shape[1], prediction.covariance
+    if not isinstance(covariance, FactorForm):
+        covariance = torch.as_tensor(covariance).detach()
+    shape = (covariance.size, covariance.size) if isinstance(covariance, FactorForm) else tuple(covariance.shape)
+    if (mean.shape, shape, scenarios.shape[1:]) != ((size,), (size, size), (size,)):
         raise ModelError(
             f"A prediction needs a mean ({size},), a covariance ({size}, {size}) and scenarios (n, {size}), not "
-            f"{tuple(mean.shape)}, {tuple(covariance.shape)} and {tuple(scenarios.shape)}."
+            f"{tuple(mean.shape)}, {shape} and {tuple(scenarios.shape)}."
         )
-    if not covariance.isfinite().all():
+    if not all(part.isfinite().all() for part in as_arrays(covariance).values()):
         raise ConvergenceError(f"The forecast for {today.returns.index[0]} is not finite.")
     return Prediction(mean, covariance, scenarios, prediction.realized)
 

@@ -14,19 +14,23 @@ from torch import Tensor
 
 from torchsv.core.data import Context, Data
 from torchsv.core.distributions import normal_marginal_log_prob
-from torchsv.core.returns import return_moments, returns_view
+from torchsv.core.factor_form import Covariance, FactorForm
+from torchsv.core.returns import returns_view
+from torchsv.evaluation.mixture import Mixture, on_cpu
 from torchsv.evaluation.tracking.scenarios import Scenarios
 from torchsv.evaluation.tracking.tracker import Tracker
 from torchsv.mcmc import r_hat
 from torchsv.runs.inputs import covariates_for, prepare_inputs
 from torchsv.runs.recipe import Recipe
 from torchsv.runs.run import ModelRecord
+from torchsv.runs.sampling.moments import MANY_ASSETS
 from torchsv.runs.sampling.rounds import Sampling, working_copy
 from torchsv.runs.sampling.settings import Settings
 from torchsv.runs.sampling.starts import Start
 from torchsv.runs.stages import run_first_stage
 
 SCENARIOS = 4000
+_FORMS = 1000  # of those, whose factor forms are averaged for many assets
 _WARMUP_DIVISOR = 4  # a fit that starts from an earlier one has its warm-up divided by this
 
 
@@ -60,13 +64,13 @@ class Prediction(NamedTuple):
 
     Attributes:
         mean: The predictive mean, `(p,)`.
-        covariance: The predictive covariance, `(p, p)`.
+        covariance: The predictive covariance, `(p, p)`. The built-in models of many assets give its factor form.
         scenarios: Draws from the predictive distribution, `(n, p)`, from which the value at risk comes.
         realized: The predictive mean of the day's realized covariance, `(p, p)`, if the model has one.
     """
 
     mean: Tensor
-    covariance: Tensor
+    covariance: Tensor | FactorForm
     scenarios: Tensor
     realized: Tensor | None = None
 
@@ -138,19 +142,18 @@ class ModelForecaster:
         known = self._known(None if covariates is None else covariates[None])
         states = self._scenarios().next_states(model, self._context(0, self._data.y[-1], known))
         y = states.observations()
-        conditional_means, covariance = return_moments(
-            model, model.broadcast(states.params, 0), states.x, states.context
-        )
-        self._normal_mixture = None if getattr(model, "normalised", True) else (conditional_means, covariance)
-        conditional_means, removed_means = conditional_means.expand(SCENARIOS, -1), self._removed_means
-        covariance = covariance.expand(SCENARIOS, -1, -1).mean(0) + torch.atleast_2d(conditional_means.T.cov())
+        keeps_form = size > MANY_ASSETS and states.has_factors()
+        if keeps_form:
+            states = states.select(torch.randperm(len(y), device=y.device)[:_FORMS])
+        means, covariances = states.mean_and_covariance()
+        self._normal_mixture = None if getattr(model, "normalised", True) else (means, covariances)
         realized = returns_view(model).realized_covariance(y)
-        moments = (
-            conditional_means.mean(0).cpu() + removed_means,
-            covariance.double().cpu(),
-            y[:, :size].cpu() + removed_means,
+        return Prediction(
+            means.mean(0).cpu() + self._removed_means,
+            _predictive_covariance(means, covariances, keeps_form),
+            y[:, :size].cpu() + self._removed_means,
+            None if realized is None else realized.mean(0).double().cpu(),
         )
-        return Prediction(*moments, None if realized is None else realized.mean(0).double().cpu())
 
     @torch.no_grad()
     def simulate(self, horizon: int, covariates: np.ndarray | None = None) -> Tensor:
@@ -173,7 +176,7 @@ class ModelForecaster:
             return outcome.log_score
         # A composite likelihood is no density, so the score is that of the normal mixture which was predicted.
         (conditional_means, covariance), y = self._normal_mixture, new.y[0, : len(self._inputs.assets)]
-        logs = normal_marginal_log_prob(y.nan_to_num() - conditional_means, covariance, ~y.isnan())
+        logs = normal_marginal_log_prob(y.nan_to_num() - conditional_means, covariance.dense(), ~y.isnan())
         return float(logs.logsumexp(0)) - math.log(len(logs))
 
     @property
@@ -200,3 +203,11 @@ class ModelForecaster:
 
     def _series(self, market: Market) -> dict[str, Any]:
         return {"covariates": market.covariates} | {name: getattr(market, name) for name in self._takes}
+
+
+def _predictive_covariance(means: Tensor, covariances: Covariance, keeps_form: bool) -> Tensor | FactorForm:
+    """Return the covariance of a mixture of draws: the matrix itself, or the form of its `RiskModel`."""
+    if keeps_form and isinstance(covariances, FactorForm):
+        forms = [on_cpu(covariances)]
+        return Mixture(forms, [means.double().cpu()]).factor_form(forms)
+    return (covariances.mean_dense() + torch.atleast_2d(means.T.cov())).double().cpu()

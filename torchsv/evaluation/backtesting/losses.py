@@ -2,24 +2,67 @@
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.stats import gaussian_kde
+from torch.nn.functional import pad
+
+from torchsv.core.factor_form import FactorForm
+from torchsv.evaluation.backtesting.factored import covariances_of, on_days, variances_of
 
 _FEWEST_DAYS = 20  # for a model confidence set
+_MATRIX_ELEMENTS, _ROWS = 4_000_000, 32  # taken at once: of all days' matrices, and of one factor form
 
 
 def covariance_loss(
     loss: str, forecast: dict[str, np.ndarray], returns: np.ndarray, realized: np.ndarray | None
 ) -> np.ndarray:
     """Return each day's "mse", "mae", "qlike" or "multivariate_qlike" of a model's forecasts."""
-    covariance, proxy = forecast["covariance"], realized
+    mean, covariance = forecast["mean"], covariances_of(forecast)
+    if loss == "qlike":
+        variance = variances_of(forecast) + (mean**2 if realized is None else 0)
+        proxy = returns**2 if realized is None else np.einsum("tii->ti", realized)
+        return qlike(variance[..., None, None], proxy[..., None, None], centred=realized is not None).mean(1)
+    if isinstance(covariance, FactorForm) and realized is None:
+        return _factor_loss(loss, covariance, torch.tensor(mean), torch.tensor(returns)).numpy()
+    losses, length = [], max(1, _MATRIX_ELEMENTS // returns.shape[1] ** 2)
+    for days in (slice(start, start + length) for start in range(0, len(returns), length)):
+        matrices = on_days(covariance, days).dense().numpy() if isinstance(covariance, FactorForm) else covariance[days]
+        losses.append(
+            _dense_loss(loss, matrices, mean[days], returns[days], None if realized is None else realized[days])
+        )
+    return np.concatenate(losses)
+
+
+def _dense_loss(
+    loss: str, covariance: np.ndarray, mean: np.ndarray, returns: np.ndarray, realized: np.ndarray | None
+) -> np.ndarray:
+    proxy = realized
     if proxy is None:  # the same for every model, so the forecast is of the second moment
         proxy = returns[:, :, None] * returns[:, None, :]
-        covariance = covariance + forecast["mean"][:, :, None] * forecast["mean"][:, None, :]
+        covariance = covariance + mean[:, :, None] * mean[:, None, :]
     if loss in ("mse", "mae"):
         return (np.abs(covariance - proxy) ** (2 if loss == "mse" else 1)).mean((1, 2))
-    if loss == "qlike":
-        covariance, proxy = (np.diagonal(m, axis1=1, axis2=2)[..., None, None] for m in (covariance, proxy))
-    return qlike(covariance, proxy, centred=realized is not None).reshape(len(returns), -1).mean(1)
+    return qlike(covariance, proxy, centred=realized is not None)
+
+
+def _factor_loss(loss: str, form: FactorForm, mean: torch.Tensor, returns: torch.Tensor) -> torch.Tensor:
+    """Return the same against products of returns. The product of a vector with itself is one more factor."""
+    second_moment = _with_factor(form, mean, 1.0)
+    if loss == "multivariate_qlike":
+        return (returns * second_moment.solve(returns)).sum(-1) + second_moment.log_det()
+    error, power = _with_factor(second_moment, returns, -1.0), 2 if loss == "mse" else 1
+    weighted, total = error.loadings @ error.factor_covariance, returns.new_zeros(len(returns))
+    for start in range(0, error.size, _ROWS):  # an absolute error needs every entry, but only a few rows at a time
+        rows = weighted[:, start : start + _ROWS] @ error.loadings.mT
+        rows.diagonal(start, -2, -1).add_(error.specific[:, start : start + _ROWS])
+        total += rows.abs_().pow_(power).sum((1, 2))
+    return total / error.size**2
+
+
+def _with_factor(form: FactorForm, loadings: torch.Tensor, variance: float) -> FactorForm:
+    factors = pad(form.factor_covariance, (0, 1, 0, 1))
+    factors[:, -1, -1] = variance
+    return FactorForm.unscaled(torch.cat([form.loadings, loadings[..., None]], -1), factors, form.specific)
 
 
 def qlike(forecast: np.ndarray, proxy: np.ndarray, *, centred: bool) -> np.ndarray:

@@ -14,8 +14,10 @@ from torchsv.data.options import day_text
 from torchsv.errors import SettingsError, unknown_name
 from torchsv.evaluation.backtesting import coverage, portfolios
 from torchsv.evaluation.backtesting.daily import RiskTest
+from torchsv.evaluation.backtesting.factored import covariances_of, variances_of
 from torchsv.evaluation.backtesting.losses import confidence_p_values, covariance_loss, divergence
 from torchsv.runs.outputs import make_folder, write_tables
+from torchsv.runs.sampling.moments import MANY_ASSETS
 
 EQUAL_WEIGHT = "equal-weight"
 LOSSES = ("log_score", "mse", "mae", "qlike", "multivariate_qlike", "minimum_variance")
@@ -30,7 +32,6 @@ TABLE_HEADERS = {
     "daily_risk": "model,level,.*,loss,value_at_risk,",
     "daily_weights": "model,portfolio,",
 }
-_MOST_ASSETS = 100  # for which `daily_forecasts` holds the covariances
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +43,8 @@ class Backtest:
         realized: Those days' realized covariances. Without them, products of returns stand in as the proxy.
         forecasts: For each model, arrays with one row a day: "mean", "covariance", "log_score"; for the portfolio
             that is tested "pit" and, with a column for each level, "value_at_risk" and "expected_shortfall"; and
-            "realized" if it forecasts that.
+            "realized" if it forecasts that. A factor or block model of over 100 assets keeps each day's `RiskModel`, as
+            "loadings", "factor_covariance" and "specific_variances", from which "covariance" is formed if it is read.
         equal_weight: Whether the equally weighted portfolio is among the models.
         target: The daily mean return at which the target-return portfolio aims.
         risk_free: The daily return of what is not invested in the assets.
@@ -159,11 +161,10 @@ class Backtest:
         For up to 100 assets, a further column for each holds the covariances with it.
         """
         assets, tables = list(self.returns.columns), {}
-        shown = assets if len(assets) <= _MOST_ASSETS else []
+        shown = assets if len(assets) <= MANY_ASSETS else []
         rows, columns = pd.MultiIndex.from_product([self._days, assets]), ["mean", "volatility", *shown]
         for name, forecast in self.forecasts.items():
-            covariance = forecast["covariance"]
-            parts = [forecast["mean"], np.einsum("tii->ti", covariance) ** 0.5, covariance[..., : len(shown)]]
+            parts = [forecast["mean"], variances_of(forecast) ** 0.5, *([forecast["covariance"]] if shown else [])]
             tables[name] = pd.DataFrame(np.dstack(parts).reshape(len(rows), -1), rows, columns)
         return _stacked(tables, ["model", self._days.name, "asset"], columns)
 
@@ -216,14 +217,14 @@ class Backtest:
     @cached_property
     def _all_weights(self) -> dict[str, dict[str, np.ndarray]]:
         aim = (self.target, self.risk_free, self.max_weight)
-        weights = {
-            name: {
-                "minimum_variance": portfolios.minimum_variance(forecast["covariance"]),
-                "long_only": portfolios.long_only(forecast["covariance"]),
-                "target_return": portfolios.at_target(forecast["mean"], forecast["covariance"], *aim),
+        weights = {}
+        for name, forecast in self.forecasts.items():
+            covariance = covariances_of(forecast)
+            weights[name] = {
+                "minimum_variance": portfolios.minimum_variance(covariance),
+                "long_only": portfolios.long_only(covariance),
+                "target_return": portfolios.at_target(forecast["mean"], covariance, *aim),
             }
-            for name, forecast in self.forecasts.items()
-        }
         equal = np.full(self.returns.shape, 1 / self.returns.shape[1])
         return weights | ({EQUAL_WEIGHT: {"equal": equal}} if self.equal_weight else {})
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchsv.core.model import StateSpaceModel
@@ -20,6 +19,7 @@ from torchsv.errors import ConvergenceWarning, DataError, SettingsError, Torchsv
 from torchsv.evaluation.backtesting.arguments import FEWEST_DAYS, check_risk, check_trading, first_row, tested_portfolio
 from torchsv.evaluation.backtesting.baselines import BASELINES
 from torchsv.evaluation.backtesting.daily import RiskTest, Window, forecast_window
+from torchsv.evaluation.backtesting.factored import DailyArrays
 from torchsv.evaluation.backtesting.forecasters import Forecaster, Market, ModelForecaster
 from torchsv.evaluation.backtesting.scoring import EQUAL_WEIGHT, Backtest
 from torchsv.evaluation.forecasting.portfolio import Holdings
@@ -149,10 +149,10 @@ def backtest(
         if on_progress is not None:
             on_progress(min(wave + strands, len(origins)), len(origins))
 
-    forecasts, data_doubted = {}, bool(doubts)
+    forecasts, data_doubted = dict[str, dict[str, Any]](), bool(doubts)
     for name in forecasters:
         parts = [results[name, number] for number in range(len(origins))]
-        forecasts[name] = {key: np.concatenate([part["days"][key] for part in parts]) for key in parts[0]["days"]}
+        forecasts[name] = DailyArrays.joined([part["days"] for part in parts])
         for warning in _doubts_about_fits(name, parts, data_doubted):
             warnings.warn(warning, stacklevel=2)
             doubts.append(str(warning))

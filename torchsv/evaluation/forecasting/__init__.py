@@ -7,6 +7,7 @@ A forecast of the returns y after day T averages over all that is unknown, the p
 The draws of θ and x_T are those of the fit or, once days have been added, those of `evaluation.tracking`.
 
     forecast     `Forecast`: the moments, bands and risk of scenarios that are simulated from them
+    covariances  its covariances, which keep their factor form until a matrix is asked for
     stress       the first day's scenarios, given a move of some assets
     portfolio    weights, or positions in money, and what they earn along a path
     risk         value at risk and expected shortfall, their errors, and each asset's part

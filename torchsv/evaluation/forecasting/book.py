@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchsv.errors import ModelError, SettingsError
-from torchsv.evaluation.forecasting.portfolio import UNITS, Portfolio
+from torchsv.evaluation.forecasting.portfolio import UNITS, Portfolio, by_paths
 from torchsv.evaluation.forecasting.risk import as_levels, tail_contributions, tail_risk, tail_risk_errors
 from torchsv.evaluation.tables import vector_table
 from torchsv.limits import check_size
@@ -47,15 +48,14 @@ class Book:
 
     def profits(self) -> pd.DataFrame:
         """Return the book's profit up to each day ahead, with one row for each path."""
-        profits = self._asset_profits().sum(-1)
-        return pd.DataFrame(profits.numpy(), pd.RangeIndex(len(profits), name="path"), self._days)
+        return pd.DataFrame(self._profits.numpy().copy(), pd.RangeIndex(len(self._profits), name="path"), self._days)
 
     def risk(self, level: float | Sequence[float] = BOOK_LEVELS) -> pd.DataFrame:
         """Return the value at risk and the expected shortfall by day and level, as positive losses.
 
         The columns that end in `_se` are Monte Carlo errors: how much a figure varies with the forecast's seed.
         """
-        profits, tables = self._asset_profits().sum(-1), {}
+        profits, tables = self._profits, {}
         names = ["value_at_risk", "expected_shortfall", "value_at_risk_se", "expected_shortfall_se"]
         for one in as_levels(level):
             values = torch.stack([*tail_risk(profits, one), *tail_risk_errors(profits, one)], -1)
@@ -68,7 +68,8 @@ class Book:
         A part is the position times the risk's derivative in it, so that of a hedge is negative. "share" is the
         asset's fraction of the expected shortfall.
         """
-        parts = tail_contributions(self._asset_profits()[:, day_index(day, len(self._days))], level)
+        returns = self._returns[:, : day_index(day, len(self._days)) + 1]
+        parts = tail_contributions(by_paths(lambda some: self._asset_profits(some)[:, -1], returns), level)
         table = vector_table(torch.stack(parts, -1) + 0, self.positions.index, ["value_at_risk", "expected_shortfall"])
         table.insert(0, "position", self.positions)
         return table.assign(share=table["expected_shortfall"] / table["expected_shortfall"].sum())
@@ -81,8 +82,12 @@ class Book:
     def _days(self) -> pd.Index:
         return pd.RangeIndex(1, self._returns.shape[1] + 1, name="day")
 
-    def _asset_profits(self) -> Tensor:
-        profits = Portfolio(torch.tensor(self.positions.to_numpy()), self.units).asset_profits(self._returns)
+    @cached_property
+    def _profits(self) -> Tensor:
+        return by_paths(lambda some: self._asset_profits(some).sum(-1), self._returns)
+
+    def _asset_profits(self, returns: Tensor) -> Tensor:
+        profits = Portfolio(torch.tensor(self.positions.to_numpy()), self.units).asset_profits(returns)
         if not profits.isfinite().all():
             raise ModelError("A simulated price overflows. Check the units, or take a shorter horizon.")
         return profits

@@ -7,7 +7,7 @@ are revalued: one of size m earns `m (exp(r_1 + ... + r_h) - 1)` over h days of 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,6 +26,7 @@ UNITS = {
     "simple-percent": "simple returns in percent",
     "simple": "simple returns in decimals",
 }
+_ELEMENTS = 500_000  # of the paths, revalued at once
 _LARGEST_MOVE = 0.25  # the median absolute return, beyond which the returns cannot be in the units stated
 
 
@@ -52,6 +53,12 @@ def simple_returns(returns: Tensor, units: str) -> Tensor:
     if units.startswith("log"):
         return decimals.cumsum(-2).expm1()
     return (1 + decimals).clamp_min(0).cumprod(-2) - 1  # a price cannot fall below zero
+
+
+def by_paths(function: Callable[[Tensor], Tensor], returns: Tensor) -> Tensor:
+    """Apply a function to `returns` `(paths, days, p)` a few paths at a time, which spares copies of them all."""
+    pieces = returns.split(max(1, _ELEMENTS // returns[0].numel()))
+    return torch.cat([function(some).contiguous() for some in pieces])
 
 
 def known_units(units: str, last_prices: pd.Series | None, assets: Sequence[str]) -> str | None:

@@ -22,14 +22,14 @@ from torch import Tensor
 
 from torchsv.core.data import Context
 from torchsv.core.distributions import normal_marginal_log_prob
+from torchsv.core.factor_form import columns_of
 from torchsv.core.model import StateSpaceModel
-from torchsv.core.returns import return_moments
 from torchsv.errors import ModelError, SettingsError, unknown_name
-from torchsv.evaluation.tracking.scenarios import Scenarios, States, select
+from torchsv.evaluation.tracking.scenarios import Scenarios, States, repeat, select_rows
 from torchsv.limits import check_finite
 from torchsv.smc.resampling import multinomial
 
-_MATRIX_ELEMENTS = 4_000_000  # formed at once
+_MATRIX_ELEMENTS, _VECTOR_ELEMENTS = 4_000_000, 200_000  # formed at once, without and with a factor form
 _MOST_ROUNDS, _ROUND_ELEMENTS = 50, 10_000  # the rounds times the entries of a covariance, so wide models take fewer
 _NO_WEIGHT = -1e300
 _FEWEST_PATHS, _FEW_PATHS = 10, 1000  # effective ones, under which a move is refused, or doubted
@@ -76,22 +76,23 @@ class Move:
         self._check(effective, paths)
         order = kept[0][:, 0].argsort()  # puts the copies of a path side by side, as the Monte Carlo errors assume
         rows, x, y = (part[order] for part in kept)
-        return States(model, select(now.params, rows[:, 0]), x, select_rows(states.context, rows[:, 0])), y
+        return States(model, repeat(now.params, rows[:, 0]), x, select_rows(states.context, rows[:, 0])), y
 
     def impose(self, states: States, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return simulated days `y` shifted onto the move, and their log weights, which are finite."""
-        model, parts = states.model, []
-        for rows in torch.arange(len(y), device=y.device).split(max(1, _MATRIX_ELEMENTS // y.shape[-1] ** 2)):
-            params = model.broadcast(select(states.params, rows), 0)
-            parts.append(self._shift(model, params, states.x[rows], y[rows], select_rows(states.context, rows)))
+        size = y.shape[-1]
+        length = _MATRIX_ELEMENTS // size**2
+        if states.has_factors():
+            length = max(length, _VECTOR_ELEMENTS // size)
+        pieces = torch.arange(len(y), device=y.device).split(max(1, length))
+        parts = [self._shift(states.select(rows), y[rows]) for rows in pieces]
         shifted, log_weights = map(torch.cat, zip(*parts, strict=True))
         return shifted, log_weights.double().nan_to_num(_NO_WEIGHT, _NO_WEIGHT, _NO_WEIGHT)
 
-    def _shift(
-        self, model: StateSpaceModel, params: dict[str, Tensor], x: Tensor, y: Tensor, context: Context
-    ) -> tuple[Tensor, Tensor]:
-        mean, covariance = return_moments(model, params, x, context)
-        across = covariance.expand(len(x), -1, -1)[..., self.columns]
+    def _shift(self, states: States, y: Tensor) -> tuple[Tensor, Tensor]:
+        model, params, x, context = states
+        mean, covariance = states.mean_and_covariance()
+        across, params = columns_of(covariance, self.columns, y), model.broadcast(params, 0)
         own, drawn, move = across[:, self.columns], y[:, self.columns], y.new_tensor(self.values)
         shifted = y.clone()
         shifted[:, : across.shape[1]] += (across @ torch.linalg.solve(own, (move - drawn)[..., None]))[..., 0]
@@ -106,10 +107,3 @@ class Move:
             raise SettingsError(f"{finding} Take more paths or a smaller move, which is in the returns' own units.")
         if effective < min(_FEW_PATHS, paths / 4):
             self.warnings.append(f"{finding} Take more paths.")
-
-
-def select_rows(context: Context, rows: Tensor | slice) -> Context:
-    """Return the context of some of the paths."""
-    previous = context.previous[rows] if context.previous.ndim > 1 else context.previous
-    carry = None if context.carry is None else context.carry[rows]
-    return Context(context.t, previous, context.covariates, carry, context.complete)

@@ -13,7 +13,7 @@ from torchsv.core.devices import to_device
 from torchsv.core.distributions import unvalidated
 from torchsv.core.model import StateSpaceModel
 from torchsv.evaluation.tracking.filters import Filters, Saved
-from torchsv.evaluation.tracking.scenarios import Scenarios, States, select
+from torchsv.evaluation.tracking.scenarios import Scenarios, States, repeat
 from torchsv.runs.sampling.moments import series_count
 from torchsv.runs.sampling.posterior import Posterior
 from torchsv.smc.cloud import Cloud, normalise
@@ -48,7 +48,9 @@ class ParticleFilters(Filters):
     def start(cls, model: StateSpaceModel, origin: Saved, data: Data) -> ParticleFilters:
         params, x, carry = Scenarios(**origin)
         cloud = Cloud(x[:, None], x.new_zeros(len(x), 1), None if carry is None else carry[:, None])
-        return cls(replace(_population(model, params, len(x), _PARTICLES), cloud=cloud), data.at(len(data) - 1)[1])
+        return cls(
+            replace(_population(model, dict(params), len(x), _PARTICLES), cloud=cloud), data.at(len(data) - 1)[1]
+        )
 
     @classmethod
     def before_data(cls, model: StateSpaceModel, posterior: Posterior) -> ParticleFilters:
@@ -109,7 +111,7 @@ class ParticleFilters(Filters):
         chosen = multinomial((population.log_weights[:, None] + log_weights).exp().nan_to_num().flatten(), count)
         filters, particles = chosen // x.shape[1], chosen % x.shape[1]
         carry = None if carry is None else carry.expand(*x.shape[:2], -1)[filters, particles]
-        return Scenarios(select(population.params, filters), x[filters, particles], carry)
+        return Scenarios(repeat(population.params, filters), x[filters, particles], carry)
 
 
 def _population(model: StateSpaceModel, params: dict[str, Tensor], count: int, particles: int) -> Population:

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from torchsv.core.built_in import built_in, is_built_in, keeps_method
 from torchsv.core.data import Context, Data
+from torchsv.core.factor_form import FactorForm
 from torchsv.core.matrices import identity
 from torchsv.core.model import Params
 from torchsv.core.priors import PriorSpec, prior
@@ -36,7 +37,7 @@ class FactorGFT(ReturnsModel):
 
     def __init__(self, assets: int | Sequence[str], *, factors: int = 2) -> None:
         super().__init__(assets)
-        self.factors = factor_names(factors, len(self.assets) - 1, fewest=2)
+        self.factors = self._factor_names = factor_names(factors, len(self.assets) - 1, fewest=2)
         self._volatility, self._correlation = AR1(), GFT()
         for part in (self._volatility, self._correlation):
             part.assets = self.factors
@@ -69,6 +70,11 @@ class FactorGFT(ReturnsModel):
         if not (keeps_method(self, "emission") and keeps_method(self, "moments")):
             return super().variances(params, x, context)
         return self.emission(params, x, context).variance
+
+    def _factor_moments(self, params: Params, x: Tensor, context: Context) -> tuple[Tensor, FactorForm] | None:
+        if not (keeps_method(self, "emission") and keeps_method(self, "moments")):
+            return None
+        return x.new_zeros(len(self.assets)), self.emission(params, x, context).factor_form()
 
     def log_density(self, params: Params, path: Tensor, data: Data) -> Tensor:
         if not is_built_in(self):

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from torchsv.core.built_in import built_in, is_built_in, keeps_method
 from torchsv.core.data import Context, Data
 from torchsv.core.distributions import Concatenated, observed_log_prob
+from torchsv.core.factor_form import FactorForm
 from torchsv.core.matrices import cholesky, identity
 from torchsv.core.model import Params
 from torchsv.core.priors import PriorSpec
@@ -57,7 +58,7 @@ class FactorSV(ReturnsModel):
         if self.indices and factors not in (None, len(self.indices)):
             raise SettingsError(f"Each factor needs one index, but there are {factors} and {len(self.indices)}.")
         count = len(self.indices) or (1 if factors is None else factors)
-        self.factors = factor_names(count, len(self.indices) or len(self.assets) - 1)
+        self.factors = self._factor_names = factor_names(count, len(self.indices) or len(self.assets) - 1)
         self.leverage, self.realized, self.bias_correction = leverage, realized, realized and bias_correction
         self.takes = ("index",) * bool(self.indices) + ("realized",) * realized
         priors = self.named_priors("default", None)
@@ -122,6 +123,12 @@ class FactorSV(ReturnsModel):
         if not (keeps_method(self, "emission") and keeps_method(self, "moments")):
             return super().variances(params, x, context)
         return self._returns_distribution(params, x, context).variance
+
+    def _factor_moments(self, params: Params, x: Tensor, context: Context) -> tuple[Tensor, FactorForm] | None:
+        if not (keeps_method(self, "emission") and keeps_method(self, "moments")):
+            return None
+        normal = self._returns_distribution(params, x, context)
+        return normal.mean, normal.factor_form()
 
     # Faster equivalents of what follows from the above, for exactly this class.
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsv.core.distributions import LOG_2PI
+from torchsv.core.factor_form import FactorForm
 from torchsv.core.matrices import cholesky, identity, log_det, solve_lower
 from torchsv.core.random import standard_normal
 from torchsv.models.distributions import VectorDistribution
@@ -36,8 +37,11 @@ def factor_likelihood(loadings: Tensor, log_noise: Tensor, values: Tensor, obser
     if observed is not None:
         weight, constant = weight * observed, constant * observed
     weighted, size = weight * values, loadings.shape[-1]
-    products = (loadings[..., :, None] * loadings[..., None, :]).flatten(-2)
-    precision = times(weight, products).unflatten(-1, (size, size))
+    if loadings.ndim > 2 and loadings.shape[-3] > 1:  # each row has loadings of its own
+        precision = (loadings.mT * weight[..., None, :]) @ loadings
+    else:
+        products = (loadings[..., :, None] * loadings[..., None, :]).flatten(-2)
+        precision = times(weight, products).unflatten(-1, (size, size))
     return FactorLikelihood(-0.5 * (constant + weighted * values).sum(-1), times(weighted, loadings), precision)
 
 
@@ -70,6 +74,10 @@ class FactorNormal(VectorDistribution):
     def covariance_matrix(self) -> Tensor:
         common = self.loadings @ self.root
         return common @ common.mT + torch.diag_embed(self.log_noise.exp())
+
+    def factor_form(self) -> FactorForm:
+        """Return the covariance without forming it."""
+        return FactorForm.unscaled(self.loadings, self.root @ self.root.mT, self.log_noise.exp())
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shocks = standard_normal((*sample_shape, *self.batch_shape, 1, self.root.shape[-1]), self.root)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchsv.core.data import Context, Data
 from torchsv.core.distributions import unvalidated
+from torchsv.core.factor_form import Covariance, DenseForm
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.returns import return_moments, returns_view
 
+MANY_ASSETS = 100  # beyond which nothing is worked out or written for every pair, unless it is asked for
 _MATRIX_ELEMENTS = 300_000
 
 
@@ -24,6 +24,20 @@ def matrices_are_small(model: StateSpaceModel, data: Data) -> bool:
     """Return whether a covariance matrix for every day is cheap enough to form after each draw."""
     series = series_count(model, data)
     return series == 1 or len(data) * series**2 <= _MATRIX_ELEMENTS
+
+
+def state_covariance(model: StateSpaceModel, params: Params, x: Tensor, context: Context) -> tuple[Tensor, Covariance]:
+    """Return the mean `(..., p)` and the covariance given states `(..., d)`, in the factor form if there is one."""
+    batch = x.shape[:-1]
+    with unvalidated():
+        found = returns_view(model)._factor_moments(params, x, context)
+    if found is None:
+        mean, matrix = return_moments(model, params, x, context)
+        return mean.expand(*batch, matrix.shape[-1]), DenseForm(matrix.expand(*batch, -1, -1))
+    mean, form = found
+    scale, specific = (part.expand(*part.shape[:-1], form.size) for part in (form.scale, form.specific))
+    factors = form.factor_covariance.expand(*batch, -1, -1)
+    return mean.expand(*batch, form.size), form._replace(scale=scale, factor_covariance=factors, specific=specific)
 
 
 def state_moments(
@@ -49,11 +63,10 @@ def path_moments(
     data: Data,
     *,
     matrices: bool,
-    rows: Any = slice(None),
     carries: Tensor | None = None,
 ) -> dict[str, Tensor]:
-    """Return `state_moments` on some `rows` of paths `(*batch, T, d)`. `carries` are those that emissions read."""
+    """Return `state_moments` along paths `(*batch, T, d)`. `carries` are those that emissions read."""
     if carries is None and model.memory == "path":
         carries = model.carries(params, path, data)[0]
-    context = data.at(rows)[1].with_carry(None if carries is None else carries[..., rows, :])
-    return state_moments(model, model.broadcast(params, 1), path[..., rows, :], context, matrices=matrices)
+    context = data.at(slice(None))[1].with_carry(carries)
+    return state_moments(model, model.broadcast(params, 1), path, context, matrices=matrices)
