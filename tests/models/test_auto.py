@@ -26,15 +26,16 @@ def sectors(groups, days=400, seed=0):
     return pd.DataFrame(returns * scale, columns=[f"s{place}" for place in range(len(groups))])
 
 
-@pytest.mark.parametrize("assets", [1, 2, 8, 9, 40])
+@pytest.mark.parametrize("assets", [1, 2, 8, 9, 40, 41])
 @pytest.mark.parametrize("given", [(), ("realized",), ("covariates",), ("realized", "covariates", "groups")])
 def test_whatever_auto_picks_is_a_model_that_takes_the_inputs(assets, given):
     name = pick_model(assets, **dict.fromkeys(given, True))
-    options = {"groups": "a" * assets} if "block" in name else {}
+    options = {"groups": "a" * assets} if "block" in name else {"components": [[1]] * assets} if "pc" in name else {}
     model = build(name, assets, **options, **({"covariates": 1} if "covariates" in given else {}))
     assert bool(model.covariate_names) == ("covariates" in given)
     assert ("realized" in model.takes) == ("realized" in given and assets > 1)
-    assert ("block" in name) == (assets > 8 or ("groups" in given and assets > 1))
+    assert ("pc" in name) == (assets > 40 and "realized" not in given)
+    assert ("block" in name or "pc" in name) == (assets > 8 or ("groups" in given and assets > 1))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -131,6 +131,8 @@ def test_a_composed_model_is_rebuilt_from_its_blueprint():
     [
         ("cmsv-gft", "hmc", False),
         pytest.param("cmsv-gft", "twisted", True, marks=pytest.mark.slow),
+        pytest.param("cmsv-pc", "hmc", False, marks=pytest.mark.slow),
+        pytest.param("normal components", "hmc", True, marks=pytest.mark.slow),
         pytest.param("rcmsv-gft", "hmc", True, marks=pytest.mark.slow),
         pytest.param("common scales", "twisted", False, marks=pytest.mark.slow),
         pytest.param("common volatility", "hmc", True, marks=pytest.mark.slow),

@@ -6,6 +6,8 @@ import torch
 from torchsv.models import build
 
 GROUPS = {"groups": list("aabbbcab")}
+MODELS = [(name, GROUPS) for name in ("msv-gft-block", "msvlt-gft-block", "cmsv-gft-block")]
+MODELS += [("cmsv-pc", {"components": [[1 + row / 8, (-1) ** row] for row in range(8)]})]
 
 
 def simulated(name, options):
@@ -15,16 +17,14 @@ def simulated(name, options):
     return model, model.broadcast(params, 1), drawn.states, model.as_data(drawn.observations).at(slice(None))[1]
 
 
-@pytest.mark.parametrize(
-    ("name", "options"), [(n, GROUPS) for n in ("msv-gft-block", "msvlt-gft-block", "cmsv-gft-block")]
-)
+@pytest.mark.parametrize(("name", "options"), MODELS)
 def test_the_factor_form_is_the_covariance(name, options):
     model, *day = simulated(name, options)
     mean, form = model._factor_moments(*day)
     torch.testing.assert_close((mean, form.dense()), tuple(model.moments(*day)), atol=1e-5, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("name", "options"), [("msv-gft-block", GROUPS), ("msvlt-gft-block", GROUPS)])
+@pytest.mark.parametrize(("name", "options"), MODELS)
 def test_returns_are_the_root_times_the_shocks(name, options):
     model, params, x, _ = simulated(name, options)
     normal = model.parts.normal(model.parts.state(params, x), None)

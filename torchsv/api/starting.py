@@ -37,13 +37,11 @@ def open_start(start: Given | str | Path | None) -> Given | None:
 
 
 def inherited_options(start: Given | None, model: str | StateSpaceModel, assets: list[str]) -> dict[str, Any]:
-    """Return the groups, or the number of components, of the fit to start from. New days could give others."""
-    if not (isinstance(start, Run) and isinstance(model, str)):
+    """Return the groups of the fit to start from. Clustering the new days could give others, and other parameters."""
+    if not (isinstance(start, Run) and isinstance(model, str) and "groups" in options_of(model)):
         return {}
-    if "components" in start.record.options and "components" in options_of(model):
-        return {"factors": start.record.options.get("factors")}
     groups = start.record.options.get("groups")
-    if groups is None or "groups" not in options_of(model) or set(assets) != set(start.record.assets):
+    if groups is None or set(assets) != set(start.record.assets):
         return {}
     return {"groups": groups if isinstance(groups, Mapping) else dict(zip(start.record.assets, groups, strict=True))}
 

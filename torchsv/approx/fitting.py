@@ -28,6 +28,7 @@ from torchsv.ops.gaussian_path import GaussianPath
 
 _PAIRS = 3  # antithetic pairs of paths in an iteration
 _MAX_DAMPING = 0.6  # sites ignore the coupling between series, so a full step overshoots
+_STATES_AT_ONCE = 500_000
 _POOLED_STEPS = 25  # on either side, over which a model with common series pools the precision of its sites
 
 
@@ -74,11 +75,12 @@ def approximate(
         offsets = deviations * (1.0 if start is not None else min(1.0, 0.05 * 1.6**iteration))
         x = centre + torch.cat([offsets, -offsets])
         whole = torch.cat([x, path[..., size:].expand(*x.shape[:-1], -1)], -1)
-        gradient = _path_gradient(model, params, whole, data)[..., :size]
+        gradient = torch.cat([_path_gradient(model, params, some, data) for some in _shares(whole)])[..., :size]
         averaged = max(0, iteration - iterations // 2)
         weight = 1 / (2 + averaged)
         if autoregression.leverage is not None:
-            latest = shocks_of(model, params, whole, data).mean(0).nan_to_num(0, 0, 0).clamp(-10, 10)
+            latest = torch.cat([shocks_of(model, params, some, data) for some in _shares(whole)])
+            latest = latest.mean(0).nan_to_num(0, 0, 0).clamp(-10, 10)
             shocks = latest if start is None and not iteration else shocks.lerp(latest, weight)
 
         remainder = gradient - path_with(zeros).gradient(x)
@@ -131,6 +133,11 @@ class _DampedSteps:
         self._step = (direction * self._damping * share).nan_to_num().clamp(-self._radius, self._radius)
         self._gradient = gradient
         return self._step
+
+
+def _shares(paths: Tensor) -> tuple[Tensor, ...]:
+    """Split a batch of paths so that the temporaries of a large one's density do not all live at once."""
+    return paths.split(max(1, _STATES_AT_ONCE // paths[0].numel())) if paths.is_cpu else (paths,)
 
 
 def _pooled(values: Tensor) -> Tensor:

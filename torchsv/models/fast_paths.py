@@ -85,6 +85,8 @@ def log_density(model: SV, params: Params, path: Tensor, data: Data) -> Tensor |
     if not _innovations_are_normal(parts):
         return None
     shaped, (y, context) = model.broadcast(params, 1), data.at(slice(None))
+    if y.is_cpu:  # as the path is laid out, series by series: arithmetic on unlike layouts does not vectorise
+        y = y.mT.contiguous().mT
     observed = None if parts.leverage is None or _has_every_return(parts, data) else ~parts.returns(y).isnan()
     # A composite likelihood, too, gives each observed return a shock of its own.
     own_shocks = parts.independent or parts.shocks.whitens_observed or not model.normalised

@@ -12,7 +12,7 @@ DAYS = 6
 QUICK = ["svl", "msvl-gft"]
 OTHERS = ["svmlt", "masvl", "arx-svlj", "msvlt-gft", "msvx-gft", "msvl-cc", "msvl-gft-block", "msvl-gft-factor"]
 OTHERS += ["rmsv-gft", "msvl-chol", "msvl-dcc", "fmsv", "fmrsv", "factor-msv-gft", "war-sv"]
-OTHERS += ["cmsv-gft", "cmsv-gft-block", "rcmsv-gft"]
+OTHERS += ["cmsv-gft", "cmsv-gft-block", "cmsv-pc", "rcmsv-gft"]
 MODELS = [*QUICK, *slow(*OTHERS)]
 
 

@@ -32,6 +32,7 @@ FAMILIES = {
     **dict.fromkeys(["svl", "msvl-gft", "svmlt", "arx-svl", "msvlt-gft", "msvx-gft", "msvl-cc"], GAUSSIAN),
     **dict.fromkeys(["msvl-gft-block", "msvl-gft-factor", "msvl-chol", "rmsv-gft", "fmsv", "fmrsv"], GAUSSIAN),
     **dict.fromkeys(["factor-msv-gft", "msv-pairwise", "masvl", "cmsv-gft", "cmsv-gft-block", "rcmsv-gft"], GAUSSIAN),
+    "cmsv-pc": GAUSSIAN,
     "svlj": ("hmc+pgas", *OTHER),
     "msvl-dcc": ("hmc", "hmc+pgas", *OTHER),
     "war-sv": (*OTHER, "hmc"),

@@ -107,7 +107,7 @@ class ModelForecaster:
         self._priors_file = Path(str(recipe.priors)).read_bytes() if is_file else None
 
     def start(self, past: Market, warm: dict[str, Any] | None) -> dict[str, Any]:
-        # Later windows keep the groups of the first, so that they can start from its draws.
+        # Later windows keep the first one's groups or number of components, so that they can start from its draws.
         recipe = replace(self.recipe, options=(warm or {}).get("options", self.recipe.options))
         self.recipe = recipe.settled(past.returns, past.realized, past.covariates)[0]
         built = self.recipe.with_components(past.returns).build(list(past.returns.columns), past.index, past.covariates)

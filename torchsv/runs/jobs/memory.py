@@ -21,7 +21,7 @@ def keep_freed_memory() -> None:
         with suppress(AttributeError, OSError):
             library = ctypes.CDLL(None)
             library.mallopt(_MMAP_THRESHOLD, 32 << 20)
-            library.mallopt(_TRIM_THRESHOLD, 96 << 20)
+            library.mallopt(_TRIM_THRESHOLD, 512 << 20)
 
 
 class PeakMemory(TorchDispatchMode):
