@@ -164,6 +164,15 @@ def test_the_command_writes_the_risk_model_and_no_pairs(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_report_and_its_checks_form_no_matrix(tmp_path):
+    fit = made_fit("cmsv-pc")
+    with Matrices() as formed:
+        page = fit.report(tmp_path / "report.html", horizon=2).read_text()
+    assert formed.shapes == []
+    assert "the first 100 of 103" in page and "Posterior predictive checks" in page and "Not shown" not in page
+
+
+@pytest.mark.slow
 def test_a_backtest_keeps_the_form(monkeypatch):
     monkeypatch.setattr(forecasters, "SCENARIOS", 600)
     model = build("factor-msv-gft", MANY)

@@ -26,7 +26,7 @@ from torchsv.runs.sampling.summary import by_kind
 # What keeps one section from being shown, as when a forecast needs covariates. The page is written all the same.
 _CANNOT = (DataError, DegenerateWeightsError, ModelError, NotImplementedError, SettingsError)
 _MOST_LISTED = 1000  # parameters, beyond which the page has only their kinds
-_DAYS_FOR_MANY = 250  # that are checked for more than `MANY_ASSETS`
+_DAYS_FOR_MANY, _PATHS_FOR_MANY = 100, 2000  # that are checked, and in the fan chart, for more than `MANY_ASSETS`
 
 
 def fit_page(run: Run, out: Path, assets: str | Sequence[str] | None, horizon: int) -> Path:
@@ -74,9 +74,8 @@ def _paths(run: Run, assets: list[str]) -> list[Section]:
 
 def _forecast(run: Run, assets: list[str], horizon: int) -> Section:
     note = f"Cumulative returns from the last day: the days before it, and bands of those ahead.{_limit(len(assets))}"
-    return _drawn(
-        "Forecast", note, lambda: plots.plot(run, "forecast", assets, forecast(run, horizon, plots.PATHS, None, 0))
-    )
+    paths = plots.PATHS if len(run.inputs.assets) <= MANY_ASSETS else _PATHS_FOR_MANY
+    return _drawn("Forecast", note, lambda: plots.plot(run, "forecast", assets, forecast(run, horizon, paths, None, 0)))
 
 
 def _adequacy(run: Run, assets: list[str], adequacy: Adequacy) -> list[Section]:
@@ -121,5 +120,6 @@ def _drawn(title: str, note: str, draw: Callable[[], Figure]) -> Section:
         return Section(title, f"Not shown. {error}")
 
 
-def _limit(total: int, most: int = plots.MOST_ASSETS, which: str = "the first {}") -> str:
+def _limit(total: int, most: int | None = None, which: str = "the first {}") -> str:
+    most = most or plots.most_panels(total)
     return f" Shown are {which.format(most)} of {total}." if total > most else ""

@@ -18,10 +18,15 @@ from torchsv.report.figures import ShownFigure, date_axis, disable_math, legible
 from torchsv.runs.run import Run
 from torchsv.runs.sampling.moments import MANY_ASSETS
 
-MOST_ASSETS, MOST_PAIRS, MOST_PARAMETERS = 30, 15, 12
+MOST_PAIRS, MOST_PARAMETERS = 15, 12
 HORIZON, PATHS = 20, 4000  # of a fan chart
 _LAGS = 40
 _PRIOR_DRAWS, _PRIOR_ELEMENTS = 100_000, 5_000_000  # the second bounds the draws of all a parameter's elements
+
+
+def most_panels(assets: int) -> int:
+    """Return how many of the assets a figure shows. Of hundreds any few are only examples, and each takes a while."""
+    return 30 if assets <= MANY_ASSETS else 12
 
 
 def plot(
@@ -33,16 +38,17 @@ def plot(
 ) -> Figure:
     """Draw a figure of the chosen `assets`. That of a forecast needs one, and `residuals` spare a run of the filter."""
     chosen = chosen_assets(assets, run.inputs.assets)
+    most = most_panels(len(chosen))
     if what in ("correlation", "heatmap") and len(chosen) < 2:
         raise SettingsError("A plot of correlations needs two or more assets.")
     of_parameters = {"traces": _traces, "autocorrelation": _autocorrelation, "priors": _priors}
     drawers: dict[str, Callable[[], Figure]] = {
-        "volatility": lambda: _paths_with_bands(paths.bands(run, what, 0.9, MOST_ASSETS, chosen)),
+        "volatility": lambda: _paths_with_bands(paths.bands(run, what, 0.9, most, chosen)),
         "correlation": lambda: _paths_with_bands(paths.bands(run, what, 0.9, MOST_PAIRS, chosen)),
         "factors": lambda: _paths_with_bands(paths.common_factors(run)),
         "heatmap": lambda: _heatmap(run, chosen[:MANY_ASSETS]),
         "forecast": lambda: _fan_chart(run, forecast, chosen),
-        "residuals": lambda: forecasts.quantile_plots((residuals or one_step(run)).standardised[chosen[:MOST_ASSETS]]),
+        "residuals": lambda: forecasts.quantile_plots((residuals or one_step(run)).standardised[chosen[:most]]),
         "pit": lambda: forecasts.pit_histograms(_with_portfolio((residuals or one_step(run)).pit, run, chosen)),
         **dict.fromkeys(of_parameters, lambda: of_parameters[what](run, _slowest_to_mix(run, chosen))),
     }
@@ -58,13 +64,13 @@ def plot(
 def _fan_chart(run: Run, forecast: Forecast | None, assets: list[str]) -> Figure:
     if not isinstance(forecast, Forecast) or list(forecast.mean.columns) != run.inputs.assets:
         raise SettingsError("forecast= takes what this fit's method forecast returns.")
-    return forecasts.fan_chart(run.inputs.returns, forecast, assets[:MOST_ASSETS])
+    return forecasts.fan_chart(run.inputs.returns, forecast, assets[: most_panels(len(assets))])
 
 
 def _with_portfolio(table: pd.DataFrame, run: Run, assets: list[str]) -> pd.DataFrame:
     """Return the columns of some assets; if all were chosen, the equally weighted portfolio's too."""
     portfolio = table.columns[len(assets) :] if len(assets) == len(run.inputs.assets) else []
-    return table[[*assets[:MOST_ASSETS], *portfolio]]
+    return table[[*assets[: most_panels(len(assets))], *portfolio]]
 
 
 def _paths_with_bands(table: pd.DataFrame) -> Figure:

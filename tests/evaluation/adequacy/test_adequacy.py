@@ -65,7 +65,8 @@ def test_each_test_finds_its_own_fault():
 def test_features_are_those_of_scipy_and_pandas():
     noise = np.random.default_rng(0).gamma(3, size=(2001, 4)) - 3
     table = pd.DataFrame((noise[1:, :3] + noise[1:, 3:]) * np.exp(-0.2 * noise[:-1, 3:]) + 0.3 * noise[:-1, :3])
-    found = {name: float(value) for name, value in features(torch.tensor(table.to_numpy())[None]).items()}
+    returns = torch.tensor(table.to_numpy())
+    found = {name: float(value) for name, value in features(returns[None], ~returns.isnan()).items()}
     sizes, pairs = (table - table.mean()).abs(), np.triu_indices(3, 1)
     exact = {
         "standard_deviation": table.std(ddof=0).mean(),

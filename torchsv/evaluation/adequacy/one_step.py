@@ -18,10 +18,11 @@ from torchsv.evaluation.tables import vector_table
 from torchsv.evaluation.tracking.replay import replay
 from torchsv.evaluation.tracking.scenarios import States
 from torchsv.runs.run import Run
+from torchsv.runs.sampling.moments import MANY_ASSETS
 
 PORTFOLIO = "equal weights"
-_DRAWS = 2048  # of each day's returns
-_MOST_STATES, _FEWEST_STATES, _MATRIX_ELEMENTS = 256, 16, 4_000_000
+_STATES, _DRAWS = 256, 2048  # of each day's state, and of its returns
+_STATES_OF_MANY, _DRAWS_OF_MANY = 64, 512  # for more than `MANY_ASSETS`
 
 
 class OneStep(NamedTuple):
@@ -45,14 +46,12 @@ class OneStep(NamedTuple):
 def one_step(run: Run, first: int = 0) -> OneStep:
     """Return the residuals of the days from the row `first` on, fitted and added alike."""
     assets, standardised, pit = run.inputs.assets, [], []
-    count = min(_MOST_STATES, max(_FEWEST_STATES, _MATRIX_ELEMENTS // len(assets) ** 2))
+    count, draws = (_STATES, _DRAWS) if len(assets) <= MANY_ASSETS else (_STATES_OF_MANY, _DRAWS_OF_MANY)
     for day in replay(run, first=first):
-        if day.row == first and count < _MOST_STATES and day.predicted(1).has_factors():
-            count = _MOST_STATES
         with seeded(derive_seed(run.settings.seed, day.row), day.y.device), unvalidated():  # the same for any `first`
             states, outcome = day.predicted(count), _with_mean(day.y[: len(assets)])
             standardised.append(_standardise(outcome, states))
-            pit.append(transform(outcome, _with_mean(_simulate(states)[:, : len(assets)])))
+            pit.append(transform(outcome, _with_mean(_simulate(states, draws)[:, : len(assets)])))
     names = [*assets, f"({PORTFOLIO})" if PORTFOLIO in assets else PORTFOLIO] if len(assets) > 1 else assets
     days = run.inputs.returns.index[first:]
     return OneStep(*(vector_table(torch.stack(rows), days, names) for rows in (standardised, pit)))
@@ -68,11 +67,11 @@ def transform(outcome: Tensor, draws: Tensor) -> Tensor:
     return torch.where(outcome.isnan(), torch.nan, rank / (len(draws) + 1))
 
 
-def _simulate(states: States) -> Tensor:
+def _simulate(states: States, draws: int) -> Tensor:
     """Draw several observations for each state, since they cost far less than a state's covariance does."""
     model = states.model
     emission = as_vector(model.emission(model.broadcast(states.params, 0), states.x, states.context))
-    repeats = _DRAWS // emission.batch_shape.numel()
+    repeats = draws // emission.batch_shape.numel()
     return emission.sample(torch.Size([repeats])).flatten(0, -2).to(model.dtype)
 
 
