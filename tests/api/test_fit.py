@@ -8,25 +8,22 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchsv
 from tests.cases import CASES, simulated
+from tests.marks import slow
 from torchsv.errors import ConvergenceWarning, DataError, SettingsError
 from torchsv.models import SV, build, parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
 SHORT = {"chains": 2, "warmup": 12, "draws": 8}
 EVERY_KIND = [
-    "masvlt",
     "svlj",
-    "arx-msvl-cc",
     "msvx-gft",
-    "msvlt-gft",
-    "rmsvl-cc",
     "rmsv-gft-block",
-    "msvl-chol",
     "msvl-dcc",
     "msvl-pairwise",
     "factor-msv-gft",
     "fmrsv",
     "war-sv",
+    *slow("masvlt", "arx-msvl-cc", "msvlt-gft", "rmsvl-cc", "msvl-chol"),
 ]
 
 

@@ -7,6 +7,7 @@ from torch.distributions import MultivariateNormal, Normal
 import torchsv
 from tests.cases import gaps, tame
 from tests.linear import PARAMS, RunningSum, bias_z, problem, small_posterior, z_score
+from tests.marks import slow
 from tests.nn.test_quadratic_gradients import scores
 from tests.smc.test_backward import path_z, sums_z
 from tests.smc.test_gradient import AGRAD, MALA, drift_from_the_smoother
@@ -145,7 +146,7 @@ def test_the_streaming_filter_is_unbiased_and_follows_its_parameters():
     [
         ("svl", "pgas", {"particles": 4, "block": 4}),
         ("svl", "hmc", {"max_steps": 6}),
-        ("msvl-gft", "pgas", {"particles": 4, "block": None, "twisted": False, "interweave": False}),
+        *slow(("msvl-gft", "pgas", {"particles": 4, "block": None, "twisted": False, "interweave": False})),
     ],
 )
 def test_a_kernel_leaves_the_posterior_invariant(name, sampler, options):
@@ -174,7 +175,7 @@ def test_the_built_in_families_give_the_same_likelihood(name):
     assert z_score(logs[0] - logs[1], 0.0) < 4
 
 
-@pytest.mark.parametrize("name", ["msvlt-gft", "fmrsv"])
+@pytest.mark.parametrize("name", ["msvlt-gft", *slow("fmrsv")])
 def test_the_gradient_of_hmc_is_the_same(name):
     model = tame(name)
     path, y, params = model.simulate(9, batch_shape=(2,), seed=0)

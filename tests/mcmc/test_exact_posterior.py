@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchsv
+from tests.marks import slow
 from torchsv.core import Autoregression
 from torchsv.core.space import ParameterSpace
 from torchsv.mcmc import hmc, pmmh, smc2
@@ -79,11 +80,12 @@ def test_the_posterior_is_the_exact_one(sampler):
     assert failures(sampler) == []
 
 
+@pytest.mark.slow
 def test_hmc_and_pgas_share_a_state_that_is_partly_declared_gaussian():
     assert failures("hmc+pgas", half_declared=True, chains=64) == []
 
 
-@pytest.mark.parametrize(("module", "sampler"), [(pmmh, "pmmh"), (smc2, "smc2")])
+@pytest.mark.parametrize(("module", "sampler"), [(smc2, "smc2"), *slow((pmmh, "pmmh"))])
 def test_a_wrong_acceptance_rule_is_caught(module, sampler, monkeypatch):
     monkeypatch.setattr(module, "accept", lambda log_ratio: log_ratio > -6)
     assert failures(sampler)

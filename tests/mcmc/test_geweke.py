@@ -24,16 +24,11 @@ KERNELS = {
     "hmc+pgas-whole": ("hmc+pgas", {"particles": 6, "block": None}),
 }
 QUICK = [
-    *[
-        (name, kernel, False)
-        for name in ("sv", "svl")
-        for kernel in KERNELS
-        if kernel not in ("hmc+pgas-whole", "systematic", "joint")
-    ],
-    ("svl", "joint", False),
-    ("svl", "systematic", False),
-    *[("msv-gft", kernel, False) for kernel in ("whole", "blocks", "twisted", "hmc")],
-    *[("msvl-gft", kernel, missing) for kernel in ("twisted", "hmc") for missing in (False, True)],
+    *[("svl", kernel, False) for kernel in KERNELS if kernel != "hmc+pgas-whole"],
+    *[("sv", kernel, False) for kernel in ("twisted", "hmc", "hmc+pgas")],  # in which bugs are planted below
+    *[("svl", kernel, True) for kernel in ("twisted", "hmc")],
+    ("msv-gft", "blocks", False),
+    *[("msvl-gft", kernel, False) for kernel in ("twisted", "hmc")],
     ("masvm", "twisted-whole", False),
     ("masvm", "hmc", False),
     ("war-sv", "blocks", False),
@@ -68,7 +63,9 @@ SLOW = [
     *[(name, kernel, False) for name in CASES for kernel in applicable(name)],
     *[(name, kernel, True) for name in GAPPY for kernel in applicable(name)],
     *[("msvl-gft", kernel, False) for kernel in ("whole", "blocks", "joint")],
-    ("msvl-gft", "joint", True),
+    *[("sv", kernel, False) for kernel in ("whole", "blocks", "no-ancestors", "twisted-whole")],
+    ("msv-gft", "whole", False),
+    *[("msvl-gft", kernel, True) for kernel in ("twisted", "hmc", "joint")],
     ("svlj", "joint", False),
 ]
 

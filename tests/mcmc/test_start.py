@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from torch import distributions as dist
 
 import torchsv
+from tests.marks import slow
 from tests.mcmc.own_models import NoisyAR
 from torchsv.core.space import ParameterSpace
 from torchsv.errors import ModelError
@@ -66,7 +67,7 @@ def test_the_start_finds_the_scale_of_the_data(prior, variance, level):
     assert abs(start["level"] - level) < 5 * variance**0.5
 
 
-@pytest.mark.parametrize("sampler", ["hmc", "pgas", "hmc+pgas", "pmmh", "smc2"])
+@pytest.mark.parametrize("sampler", ["hmc", "pmmh", "smc2", *slow("pgas", "hmc+pgas")])
 def test_every_sampler_ends_near_the_truth_under_vague_priors(sampler):
     vague = dist.InverseGamma(0.01, 0.01)
     model = LinearGaussian().set_priors({"sigma2": vague, "mu": dist.Normal(0.0, 30.0)}).fix({"phi": 0.7, "eta2": 0.5})

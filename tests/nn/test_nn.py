@@ -157,6 +157,7 @@ def test_nuts_recovers_a_gft_prior():
         assert (terms.mean((0, 1)).abs().numpy() < 4 * mcse(terms)).all()
 
 
+@pytest.mark.slow
 def test_svi_through_a_particle_likelihood_finds_the_posterior():
     pyro.set_rng_seed(0)
     pyro.clear_param_store()

@@ -5,6 +5,7 @@ import torch
 from torch.func import grad, vmap
 
 from tests.linear import PARAMS, bias_z, problem, z_score
+from tests.marks import slow
 from torchsv import nn
 from torchsv.core.distributions import unvalidated
 from torchsv.models import build
@@ -49,7 +50,7 @@ def test_grad_equals_autograd(name):
 
 
 @needs_recent_torch
-@pytest.mark.parametrize("name", ["svl", "msvl-gft"])
+@pytest.mark.parametrize("name", ["svl", *slow("msvl-gft")])
 def test_a_step_is_one_graph(name):
     torch.compiler.reset()
     model = build(name, 1 if name == "svl" else 3)
@@ -69,12 +70,13 @@ def test_a_step_is_one_graph(name):
 
 
 @needs_recent_torch
-def test_the_layer_is_one_graph_with_its_gradient():
+@pytest.mark.parametrize("days", [2, *slow(4)])
+def test_the_layer_is_one_graph_with_its_gradient(days):
     torch.compiler.reset()
     model, y, _ = problem()
     layer, found = nn.ParticleFilter(model, 16, start=PARAMS, ess_threshold=1), []
     for function in (layer, torch.compile(layer, fullgraph=True, backend="aot_eager")):
         torch.manual_seed(0)
-        total = function(y[4:8]).log_likelihood
+        total = function(y[4 : 4 + days]).log_likelihood
         found.append((total, torch.autograd.grad(total, layer.theta)))
     torch.testing.assert_close(*found)

@@ -8,6 +8,7 @@ from torch.distributions import Bernoulli
 
 from tests.cases import gaps, tame
 from tests.linear import PARAMS, RunningSum, problem, z_score
+from tests.marks import slow
 from torchsv import StateSpaceModel
 from torchsv.core.data import Data
 from torchsv.errors import ModelError, SettingsError
@@ -157,7 +158,7 @@ def test_an_ess_that_leaves_the_reference_out_is_caught(monkeypatch):
     assert invariance_error(monkeypatch, 2, 3, block=None, ess_threshold=0.8) > 1e-4
 
 
-@pytest.mark.parametrize(("name", "missing"), [("svl", False), ("msv-gft", False), ("rmsvl-gft", True)])
+@pytest.mark.parametrize(("name", "missing"), [("svl", False), ("msv-gft", False), *slow(("rmsvl-gft", True))])
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="this torch draws no gamma variates on meta tensors")
 def test_whole_sweeps_run_on_meta_tensors(name, missing, monkeypatch):
     """They have no values, so any synchronisation with the host, or any tensor left on the CPU, raises."""

@@ -1,14 +1,9 @@
 """What several of the suite's files share."""
 
 import pandas as pd
-import pytest
 import torch
 
 from tests.cases import covariates_of, gaps, tame
-
-
-def slow(*values):
-    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def placed(name, device, days, *, missing=False):

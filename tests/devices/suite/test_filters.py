@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from tests.devices.suite.support import placed, slow
+from tests.devices.suite.support import placed
+from tests.marks import slow
 from torchsv import smc
 
 pytestmark = pytest.mark.usefixtures("same_draws")

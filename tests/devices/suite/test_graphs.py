@@ -6,7 +6,8 @@ from torch.distributions import Normal
 
 import torchsv
 from tests.cases import simulated
-from tests.devices.suite.support import placed, slow
+from tests.devices.suite.support import placed
+from tests.marks import slow
 from torchsv import nn, smc
 from torchsv.compiler import capture
 from torchsv.compiler.function import CompiledFunction

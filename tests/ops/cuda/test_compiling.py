@@ -13,6 +13,7 @@ from unittest.mock import Mock
 import pytest
 import torch
 
+from tests.marks import slow
 from tests.ops.cuda.host import compile_for_host
 from tests.ops.cuda.kernels import KERNELS, check
 from torchsv.ops.cuda import gft, launching
@@ -20,6 +21,7 @@ from torchsv.ops.cuda import gft, launching
 pytest.importorskip("numba_cuda")
 
 STREAM = 0xABC0
+LONG_TO_COMPILE = ("gft", "gft backward", "eigh", "transport backward")
 
 
 @pytest.fixture
@@ -68,7 +70,7 @@ def assert_compiles_and_launches(driver, name, **options):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", [*(name for name in KERNELS if name not in LONG_TO_COMPILE), *slow(*LONG_TO_COMPILE)])
 def test_the_kernel_compiles_for_sm_80_and_sm_90_and_gets_its_arguments(driver, name):
     assert_compiles_and_launches(driver, name, p=2)  # the quickest to compile
 

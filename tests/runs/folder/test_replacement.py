@@ -14,6 +14,7 @@ import torch
 
 import torchsv
 from tests.cases import simulated
+from tests.marks import slow
 from torchsv.api import fitting
 from torchsv.errors import RunError, SettingsError
 from torchsv.runs.folder import directory
@@ -86,14 +87,15 @@ def files(folder):
     return {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.parametrize("step", [7, *slow(1)])
 @pytest.mark.parametrize("blow", [kill, fill_the_disk])
-def test_an_update_in_place_that_is_struck_at_every_write_leaves_a_whole_run(original, tmp_path, blow):
+def test_an_update_in_place_that_is_struck_at_any_write_leaves_a_whole_run(original, tmp_path, blow, step):
     def update():
         fit.update(RETURNS[30:31], out=folder, overwrite=True)
 
     fit = torchsv.load(original)
     old, new, outcomes = content(fit), content(fit.update(RETURNS[30:31])), []
-    for change in count():
+    for change in count(step=step):
         folder = shutil.copytree(original, tmp_path / str(change))
         if not struck_at(change, blow, update, folder):
             break
@@ -103,9 +105,10 @@ def test_an_update_in_place_that_is_struck_at_every_write_leaves_a_whole_run(ori
         assert content(torchsv.load(folder)) == new
         own = {".lock", "run.json", "summary.csv", "returns.csv", "inputs.pt", "model.pt", "posterior.pt"}
         assert files(folder) == own | set(USERS_FILES)
-    assert min(outcomes.count(0), outcomes.count(1)) > 10
+    assert min(outcomes.count(0), outcomes.count(1)) > 10 / step
 
 
+@pytest.mark.slow
 def test_a_fit_that_overwrites_and_is_killed_leaves_a_run_that_resumes(original, tmp_path):
     def refit(**where):
         return torchsv.fit("svl", RETURNS, chains=1, warmup=0, draws=4, threads=1, **where)

@@ -8,6 +8,7 @@ import torch
 
 import torchsv
 from tests.cases import simulated
+from tests.marks import slow
 from torchsv.errors import RunError
 from torchsv.runs import storage
 from torchsv.runs.sampling import rounds
@@ -26,7 +27,7 @@ def run(tmp_path):
     return tmp_path / "run"
 
 
-@pytest.mark.parametrize(("sampler", "particles"), [("hmc", None), ("pgas", 5), ("hmc+pgas", 5), ("pmmh", 10)])
+@pytest.mark.parametrize(("sampler", "particles"), [("hmc", None), ("pgas", 5), ("pmmh", 10), *slow(("hmc+pgas", 5))])
 def test_stopping_after_every_sweep_and_extending_changes_no_draw(sampler, particles, tmp_path, monkeypatch):
     returns = simulated("svl", 25, 1)[0]
     settings = {"sampler": sampler, "particles": particles, "chains": 2, "warmup": 30}
@@ -37,7 +38,14 @@ def test_stopping_after_every_sweep_and_extending_changes_no_draw(sampler, parti
     assert_same(torchsv.load(tmp_path), unbroken)
 
 
-def test_a_fit_that_is_killed_and_interrupted_resumes_to_the_same_draws(tmp_path):
+@pytest.mark.parametrize(
+    ("warmup", "draws", "blows"),
+    [
+        (5, 150, [(1, signal.SIGKILL)]),
+        *slow((80, 300, [(1, signal.SIGKILL), (70, signal.SIGINT), (150, signal.SIGKILL)])),
+    ],
+)
+def test_a_fit_that_is_killed_and_interrupted_resumes_to_the_same_draws(warmup, draws, blows, tmp_path):
     returns, folder = simulated("svl", 100, 1)[0], tmp_path / "run"
     returns.to_csv(tmp_path / "r.csv")
     program = [
@@ -54,9 +62,9 @@ def test_a_fit_that_is_killed_and_interrupted_resumes_to_the_same_draws(tmp_path
         "--chains",
         "2",
         "--warmup",
-        "80",
+        str(warmup),
         "--draws",
-        "300",
+        str(draws),
         "--threads",
         "1",
     ]
@@ -65,7 +73,7 @@ def test_a_fit_that_is_killed_and_interrupted_resumes_to_the_same_draws(tmp_path
         checkpoint = folder / "checkpoint.pt"
         return torch.load(checkpoint)[0]["chains"]["iteration"] if checkpoint.exists() else 0
 
-    for point, how in [(1, signal.SIGKILL), (70, signal.SIGINT), (150, signal.SIGKILL)]:
+    for point, how in blows:
         with subprocess.Popen(
             program + command,
             stderr=subprocess.PIPE,
@@ -83,7 +91,7 @@ def test_a_fit_that_is_killed_and_interrupted_resumes_to_the_same_draws(tmp_path
         with pytest.raises(RunError, match="has not finished"):
             torchsv.load(folder)
         command = ["resume", folder]
-    unbroken = torchsv.fit("svl", torchsv.data.read_returns(tmp_path / "r.csv"), chains=2, warmup=80, draws=300)
+    unbroken = torchsv.fit("svl", torchsv.data.read_returns(tmp_path / "r.csv"), chains=2, warmup=warmup, draws=draws)
     assert_same(torchsv.resume(folder), unbroken)
 
 

@@ -68,6 +68,7 @@ print("done")
 """
 
 
+@pytest.mark.slow
 def test_a_study_resumes_in_a_new_process_until_a_module_of_its_own_changes(tmp_path):
     def run(scale, hash_seed):
         (tmp_path / "helpers.py").write_text(f"def scale(): return {scale}")

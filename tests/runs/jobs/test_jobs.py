@@ -13,6 +13,12 @@ from torchsv.runs import run_jobs
 from torchsv.smc import Proposal
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
+ON_THIS_MACHINE = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 def test_kept_results_are_not_run_again_and_studies_are_not_mixed(tmp_path):
@@ -55,6 +61,25 @@ def test_an_interrupt_arrives_although_compiled_code_mangles_or_drops_it(mangled
         signal.signal(signal.SIGINT, before)
 
 
+def test_a_fit_on_a_cluster_has_the_draws_of_a_local_one():
+    from distributed import LocalCluster
+
+    returns, settings = simulated("svl", 40, 1)[0], {"chains": 4, "jobs": 2, "warmup": 3, "draws": 4}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **ON_THIS_MACHINE) as cluster:
+        remote = torchsv.fit("svl", returns, scheduler=cluster.scheduler_address, **settings)
+    assert remote.draws().equals(torchsv.fit("svl", returns, threads=1, **settings).draws())
+
+
+def test_jobs_in_other_processes_draw_what_they_draw_in_this_one():
+    def job(_):
+        return os.getpid(), torch.rand(())
+
+    here, there = (run_jobs(job, range(2), processes=processes) for processes in (1, 2))
+    assert os.getpid() not in [pid for pid, _ in there]
+    assert [value for _, value in there] == [value for _, value in here]
+
+
+@pytest.mark.slow
 def test_results_do_not_depend_on_where_jobs_run_or_on_a_lost_worker():
     from distributed import LocalCluster
 
@@ -67,8 +92,7 @@ def test_results_do_not_depend_on_where_jobs_run_or_on_a_lost_worker():
         y = model.simulate(300, model.example_params(), seed=seed).observations
         return os.getpid(), torchsv.smc.particle_filter(model, model.example_params(), y).log_likelihood
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster:
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **ON_THIS_MACHINE) as cluster:
         address, ended = cluster.scheduler_address, []
         assert torchsv.fit("svl", returns, scheduler=address, **settings).draws().equals(local.draws())
         studies = [study_particles(local, [8, 16], sweeps=3, scheduler=where).table for where in (None, address)]
