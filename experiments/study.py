@@ -22,6 +22,7 @@ class Study:
         parser.add_argument("--data", type=Path, help="the folder of data files; see docs/papers.md")
         parser.add_argument("--out", type=Path, default=Path("runs/experiments"))
         parser.add_argument("--scheduler", help="the address of a Dask cluster")
+        parser.add_argument("--processes", type=int, default=2, help="for the replications of a simulation")
         if parts:
             parser.add_argument("--only", nargs="+", choices=parts, default=parts)
         self._parser, self.arguments = parser, parser.parse_args()
@@ -77,7 +78,8 @@ class Study:
         return result
 
     def jobs(self, name: str, function: Any, jobs: list[Any]) -> list[Any]:
-        return torchsv.runs.run_jobs(function, jobs, self.scheduler, processes=self.size(1, 2, 2), keep=self.out / name)
+        processes = 1 if self.quick else self.arguments.processes
+        return torchsv.runs.run_jobs(function, jobs, self.scheduler, processes=processes, keep=self.out / name)
 
     def show(self, name: str, table: pd.DataFrame) -> None:
         write_csv(table, self.out / f"{name}.csv")
