@@ -207,7 +207,7 @@ def _forecasters(
             own = {key: value for key, value in options.items() if isinstance(model, str) and key in options_of(model)}
             recipe, unused = Recipe(model, own, priors), unused - set(own)
             settled = recipe.settled(market.returns, market.realized, market.covariates)[0]  # only for this check
-            built = settled.build(list(market.returns.columns), market.index, market.covariates)
+            built = settled.with_components(market.returns).build(list(market.returns), market.index, market.covariates)
             if "realized" in returns_view(built).takes and market.realized is None:
                 raise DataError(f"{label} needs realized covariances: give --realized FILE, or realized= in Python.")
             found[label] = ModelForecaster(recipe, settings, refresh)
