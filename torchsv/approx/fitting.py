@@ -21,6 +21,7 @@ from torchsv.approx.coupling import CommonMarginal
 from torchsv.approx.sites import Sites, autoregression_of, common_series_of, coupled, gaussian_path, measured_pull
 from torchsv.core.capabilities import capability
 from torchsv.core.data import Data
+from torchsv.core.gradients import value_and_gradient
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.random import standard_normal
 from torchsv.errors import ModelError
@@ -164,7 +165,5 @@ def shocks_of(model: StateSpaceModel, params: Params, path: Tensor, data: Data) 
 
 
 def _path_gradient(model: StateSpaceModel, params: Params, path: Tensor, data: Data) -> Tensor:
-    with torch.enable_grad():
-        path = path.mT.contiguous().mT.requires_grad_()  # each series contiguous in time, as compiled densities want
-        (gradient,) = torch.autograd.grad(model.log_density(params, path, data).sum(), path)
-    return gradient.nan_to_num(0, 0, 0)
+    path = path.mT.contiguous().mT  # each series contiguous in time, as compiled densities want
+    return value_and_gradient(lambda x: model.log_density(params, x, data), path)[1].nan_to_num(0, 0, 0)

@@ -24,6 +24,7 @@ from torch.distributions import Distribution
 
 from torchsv.core.data import Context, Data
 from torchsv.core.distributions import Concatenated, DiagonalNormal, as_vector, unvalidated
+from torchsv.core.gradients import value_and_gradient
 from torchsv.core.matrices import cholesky, identity
 from torchsv.core.model import Params, StateSpaceModel
 
@@ -195,10 +196,8 @@ def log_mean_weight(log_weights: Tensor) -> Tensor:
 
 def with_gradient(log_factor: LogFactor, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return a log factor's values and gradients at the states `x`. A gradient that has overflowed is zero."""
-    with torch.enable_grad():
-        values = log_factor(x.requires_grad_())
-        (gradient,) = torch.autograd.grad(values.sum(), x)
-    return values.detach(), gradient.nan_to_num(0, 0, 0)
+    values, gradient = value_and_gradient(log_factor, x)
+    return values, gradient.nan_to_num(0, 0, 0)
 
 
 def _newton_step(gradients: Tensor, points: Tensor, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:

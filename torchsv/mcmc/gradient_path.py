@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchsv.core.data import Data
+from torchsv.core.gradients import value_and_gradient
 from torchsv.core.model import StateSpaceModel
 from torchsv.core.space import ParameterSpace
 from torchsv.errors import SettingsError
 from torchsv.mcmc.kernel import ChainState, Info, Warmup
 from torchsv.mcmc.particle_gibbs import PathUpdate
 from torchsv.smc import conditional_smc
-from torchsv.smc.gradient.auxiliary import value_and_gradient
 from torchsv.smc.gradient.choice import require, why_not
 
 _TARGET = 0.75  # of the update rate that the shortest steps would give; Corenflos and Finke's (2024) choice

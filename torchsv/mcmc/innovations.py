@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchsv.core.capabilities import capability
 from torchsv.core.data import Data
-from torchsv.core.distributions import unvalidated
 from torchsv.core.matrices import identity
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.protocols import Innovations
@@ -123,14 +122,9 @@ class _SoftenedTarget(Target):
         still = theta, u, theta, u, identity(theta.shape[-1], theta), theta.new_zeros(1)
         return Point._make(self.innovations.integrate(*still, 0)[:-2])
 
-    def _gradient(self, theta: Tensor, u: Tensor, others: Params, held: Tensor | None) -> tuple[Any, ...]:
-        with torch.enable_grad(), unvalidated():
-            theta, u = theta.detach().requires_grad_(), u.detach().requires_grad_()
-            params, log_prior = self._space.constrain(theta, others)
-            log_density, path = self.innovations.log_density(params, u)
-            log_density = log_density + log_prior
-            gradients = torch.autograd.grad(log_density.sum(), (theta, u), materialize_grads=True)
-        return log_density.detach(), *gradients, path.detach()
+    def _log_target(self, params: Params, log_prior: Tensor, u: Tensor, held: Tensor | None) -> tuple[Tensor, Tensor]:
+        log_density, path = self.innovations.log_density(params, u)
+        return log_density + log_prior, path
 
 
 def _integrate(target: Target, metric: Metric, start: Point, size: Tensor, steps: int) -> tuple[Point, Tensor]:

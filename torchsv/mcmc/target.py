@@ -99,16 +99,21 @@ class Target:
         """Return the log target, its gradients, and the path if that has moved. `held` is `(chains, d - k, T)`."""
         with torch.enable_grad(), unvalidated():
             theta, u = theta.detach().requires_grad_(), u.detach().requires_grad_()
-            params, log_density = self._space.constrain(theta, others)
-            if self.transport is None:
-                assert held is not None
-                path = held.mT
-            else:
-                x, log_jacobian = self.transport.to_path(params, u)
-                path, log_density = x if held is None else torch.cat([x.mT, held], -2).mT, log_density + log_jacobian
-            log_density = log_density + self._model.log_density(params, path, self.data)
+            params, log_prior = self._space.constrain(theta, others)
+            log_density, path = self._log_target(params, log_prior, u, held)
             gradients = torch.autograd.grad(log_density.sum(), (theta, u), materialize_grads=True)
-        return log_density.detach(), *gradients, None if self.transport is None else path.detach()
+        return log_density.detach(), *gradients, None if path is None else path.detach()
+
+    def _log_target(
+        self, params: Params, log_prior: Tensor, u: Tensor, held: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return the log target, `(chains,)`, and the path that `u` stands for, or None if all of it is `held`."""
+        if self.transport is None:
+            assert held is not None
+            return log_prior + self._model.log_density(params, held.mT, self.data), None
+        x, log_jacobian = self.transport.to_path(params, u)
+        path = x if held is None else torch.cat([x.mT, held], -2).mT
+        return log_prior + log_jacobian + self._model.log_density(params, path, self.data), path
 
     def state_at(self, point: Point) -> ChainState:
         """The parameters and the path that `point` stands for."""

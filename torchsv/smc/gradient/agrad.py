@@ -29,10 +29,11 @@ from torch.distributions import (
 )
 
 from torchsv.core.distributions import DiagonalNormal, broadcast_shape
+from torchsv.core.gradients import value_and_gradient
 from torchsv.core.matrices import cholesky, identity, solve_lower
 from torchsv.core.random import standard_normal
 from torchsv.smc.day import Day
-from torchsv.smc.gradient.auxiliary import GradientProposal, at, value_and_gradient
+from torchsv.smc.gradient.auxiliary import GradientProposal, at
 
 MATRICES_A_STEP = 10  # of d by d, that are held at once
 

@@ -1,11 +1,10 @@
 """The auxiliary variables `u`, which keep the particles of a gradient-informed sweep near the reference path."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torchsv.core.data import Data
+from torchsv.core.gradients import gradient_of, value_and_gradient
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.random import standard_normal
 from torchsv.smc.blocks import Blocks
@@ -74,9 +73,8 @@ class GradientProposal(Proposal):
         return Day.before(self.model, self.params, Inputs.at(self.data, self.next_rows), x, carry)
 
     def _gradient_along(self, x: Tensor) -> Tensor:
-        gradient = emission_gradient(Day.before(self.model, self.params, Inputs.at(self.data, self.rows), x, None), x)[
-            2
-        ]
+        every_day = Day.before(self.model, self.params, Inputs.at(self.data, self.rows), x, None)
+        gradient = emission_gradient(every_day, x)[2]
         if not self.follows_transition:
             return gradient
         first = transition_gradient(self.first_day(), x[..., :1, :, :])[1]
@@ -94,23 +92,9 @@ def emission_gradient(day: Day, x: Tensor) -> tuple[Tensor, Tensor | None, Tenso
     with torch.enable_grad():
         x = x.detach().requires_grad_()
         log_density, carry = day.observe(x)
-        return log_density.detach(), None if carry is None else carry.detach(), _gradient(log_density, x)
+        return log_density.detach(), None if carry is None else carry.detach(), gradient_of(log_density, x)
 
 
 def transition_gradient(day: Day, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return `log f(x | day.x)` and its gradient in `x`, which must hold one state for each parent."""
     return value_and_gradient(lambda state: log_transition(day, state), x)
-
-
-def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the values of a function of each state in `x`, and their gradients."""
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        value = function(x)
-        return value.detach(), _gradient(value, x)
-
-
-def _gradient(value: Tensor, x: Tensor) -> Tensor:
-    if not value.requires_grad:
-        return torch.zeros_like(x)
-    return torch.autograd.grad(value.sum(), x, materialize_grads=True)[0]

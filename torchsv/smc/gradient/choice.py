@@ -8,12 +8,13 @@ from torch import Tensor
 from torchsv.core.data import Data
 from torchsv.core.devices import any_known
 from torchsv.core.distributions import broadcast_shape, draw, unvalidated
+from torchsv.core.gradients import value_and_gradient
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.random import seeded
 from torchsv.errors import ModelError, SettingsError
 from torchsv.smc.day import Day, Inputs, log_transition
 from torchsv.smc.gradient.agrad import ParticleAGRAD, is_normal
-from torchsv.smc.gradient.auxiliary import GradientProposal, emission_gradient, value_and_gradient
+from torchsv.smc.gradient.auxiliary import GradientProposal, emission_gradient
 from torchsv.smc.gradient.mala import ParticleMALA
 from torchsv.smc.gradient.support import continuous_coordinates
 

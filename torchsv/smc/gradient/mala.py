@@ -15,8 +15,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsv.core.distributions import DiagonalNormal
+from torchsv.core.gradients import value_and_gradient
 from torchsv.smc.day import Day, log_transition
-from torchsv.smc.gradient.auxiliary import GradientProposal, at, value_and_gradient
+from torchsv.smc.gradient.auxiliary import GradientProposal, at
 
 
 class ParticleMALA(GradientProposal):
