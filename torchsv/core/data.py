@@ -90,6 +90,15 @@ class Data:
         before = self._previous[..., start, :]
         return Data(self.y[..., start:stop, :], covariates, first_day=self.first_day + start, before=before)
 
+    def _days_with_same_carry(self, start: int, stop: int) -> Data:
+        """Return `days`, which count as `complete` only if all these data do.
+
+        A model's carry may be wider where observations are missing. Over these days it is as wide as over the whole.
+        """
+        part = self.days(start, stop)
+        part.complete = self.complete
+        return part
+
     def at(self, rows: int | slice | Tensor, *, particles: bool = False) -> tuple[Tensor, Context]:
         """Return the observations of some rows, `(*batch, *rows, m)`, and their `Context`.
 

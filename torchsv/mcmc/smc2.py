@@ -49,8 +49,7 @@ def smc2(
             increment = population.advance(data, row).increment
             population.attached["log_likelihood"] += increment.nan_to_num(-math.inf, neginf=-math.inf)
             if population.is_uneven or row == len(data) - 1:
-                population, so_far = population.resampled(), data.days(0, row + 1)
-                so_far.complete = data.complete  # on which the width of a carry may depend
+                population, so_far = population.resampled(), data._days_with_same_carry(0, row + 1)
                 for _ in range(moves):
                     population = _move(space, so_far, population, compile)
     assert population.cloud is not None

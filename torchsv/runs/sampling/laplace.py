@@ -113,8 +113,7 @@ def _last_states(
         transport = Transport(model, data, approximate(model, space.constrain(found.mode)[0], data, path=centre))
         offset = transport.from_path(space.constrain(found.mode[None])[0], centre[None])[0]
     length, states, carries = len(transport.data), [], []
-    recent = job.data.days(max(0, days - (_CARRY_DAYS if model.memory == "path" else 1)), days)
-    recent.complete = job.data.complete  # on which the width of a carry may depend
+    recent = job.data._days_with_same_carry(max(0, days - (_CARRY_DAYS if model.memory == "path" else 1)), days)
     for chunk in theta.split(max(1, _CHUNK_STATES // (job.chains * length * transport.size))) if len(theta) else ():
         params, count = space.constrain(chunk.flatten(0, 1))[0], len(chunk) * job.chains
         path = transport.to_path(params, offset + standard_normal((count, transport.size, length), theta))[0]
