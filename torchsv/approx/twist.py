@@ -13,7 +13,6 @@ from torchsv.approx.collective import collective_tilt
 from torchsv.approx.sites import CoupledSites, Sites, common_series_of, gaussian_path, mode_of
 from torchsv.core.data import Data
 from torchsv.core.model import Params, StateSpaceModel
-from torchsv.ops.gaussian_path import GaussianPath
 
 _PINNED = 1e4  # a fixed state's precision, over that of the series' innovation
 
@@ -43,17 +42,10 @@ def twist(
         pin = strength / chain.variance
         alone = chain._replace(drift=zeros, linear=pin * held, precision=chain.precision + pin).backward_information()
         collective = collective_tilt(common, sites.coupling, chain, mode, alone, (strength, held))
-        return _innovation_slopes(chain, mode) + alone[0] + alone[1] * mode, alone[1], collective
+        return chain.scaled_innovations(mode - chain.mean) + alone[0] + alone[1] * mode, alone[1], collective
     if path is not None and fixed is not None:
         pin = fixed[:, None] * (_PINNED / chain.variance)
         held = path[..., : pin.shape[-1]] - chain.mean
         chain = chain._replace(linear=chain.linear + pin * held, precision=chain.precision + pin)
     linear, precision = chain.backward_information()
     return linear + precision * chain.mean, precision
-
-
-def _innovation_slopes(chain: GaussianPath, x: Tensor) -> Tensor:
-    """Return each step's innovation over its variance, which is how hard the step before pulls `x` back."""
-    c = x - chain.mean
-    innovations = c[..., 1:, :] - chain.persistence * c[..., :-1, :] - chain.drift[..., :-1, :]
-    return torch.cat([c[..., :1, :] / chain.stationary_variance, innovations / chain.variance], -2)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, constraints
 
-from torchsv.core.data import Data
+from torchsv.core.data import Context, Data
 from torchsv.core.devices import any_known
 from torchsv.core.distributions import Flattened, as_vector, broadcast_shape, draw, unvalidated
 from torchsv.core.model import Params, StateSpaceModel
@@ -101,13 +101,8 @@ def why_no_density(model: StateSpaceModel, params: Params, data: Data) -> str | 
     A few first and second states are drawn, to see whether their own distributions can score them.
     """
     values, batch = model.broadcast(params, 1), (*broadcast_shape(model.batch_shape(params), data.batch_shape), 8)
-    y, context = data.at(0, particles=True)
     with seeded(0, model.device), unvalidated():
-        context = context.with_carry(model.initial_carry(values, context))
-        initial = as_vector(model.initial(values, context))
-        first = draw(initial, batch).to(model.dtype)
-        carry = model.carry(values, first, y, model.emission_context(context))
-        context = data.at(min(1, len(data) - 1), particles=True)[1].with_carry(carry)
+        initial, first, context = try_first_step(model, values, data, batch)
         given, name = first.clone(), type(model).__name__
         transition = as_vector(model.transition(values, given, context))
         if not _same(given, first):
@@ -124,6 +119,21 @@ def why_no_density(model: StateSpaceModel, params: Params, data: Data) -> str | 
         if not _same(as_vector(model.transition(values, given, context)).log_prob(second), log_density):
             return f"{name}.transition draws random numbers of its own, so what it returns is not that density"
     return None
+
+
+def try_first_step(
+    model: StateSpaceModel, params: Params, data: Data, batch: tuple[int, ...]
+) -> tuple[Distribution, Tensor, Context]:
+    """Return the initial distribution, detached draws `(*batch, d)` of it, and the context of their transition.
+
+    The `params` must be broadcast against particles, whose number is the last of `batch`.
+    """
+    y, context = data.at(0, particles=True)
+    context = context.with_carry(model.initial_carry(params, context))
+    initial = as_vector(model.initial(params, context))
+    x = draw(initial, batch).to(model.dtype).detach()
+    carry = model.carry(params, x, y, model.emission_context(context))
+    return initial, x, data.at(min(1, len(data) - 1), particles=True)[1].with_carry(carry)
 
 
 def _same(first: Tensor, second: Tensor) -> bool:

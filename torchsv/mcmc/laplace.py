@@ -32,7 +32,7 @@ from torchsv.core.random import standard_normal
 from torchsv.core.space import ParameterSpace
 from torchsv.errors import ModelError
 from torchsv.mcmc.kernel import ChainState
-from torchsv.mcmc.metric import Metric, group_blocks
+from torchsv.mcmc.metric import Metric, group_blocks, numbered
 from torchsv.mcmc.start import starting_params
 from torchsv.mcmc.target import Point, Target
 
@@ -146,9 +146,8 @@ class _Bound:
 
         def moved(step: np.ndarray) -> tuple[Tensor, Tensor]:
             change = torch.from_numpy(step).to(self.theta)
-            return self.theta + metric.velocity(change[None, :size])[0], self.offset + change[size:].view_as(
-                self.offset
-            )
+            theta = self.theta + metric.velocity(change[None, :size])[0]
+            return theta, self.offset + change[size:].view_as(self.offset)
 
         def loss(step: np.ndarray) -> tuple[float, np.ndarray]:
             point = self._at(*moved(step))
@@ -176,7 +175,7 @@ class _Bound:
         nudges = width * (probe_of == torch.arange(int(probe_of.max()) + 1)[:, None]).to(theta)
         nudged = torch.stack([self._at(theta + nudge, self.offset).theta_gradient.mean(0) for nudge in nudges])
         changes, width = (gradient - nudged).nan_to_num(0, 0, 0).double().cpu(), width.double().cpu()
-        groups, roots = group_blocks(_numbered(labels)), []
+        groups, roots = group_blocks(numbered(labels)), []
         for group in groups:
             curvature = changes[probe_of[group][:, :, None], group[:, None, :]] / width[group][:, :, None]
             scale = curvature.diagonal(dim1=-2, dim2=-1).abs().clamp_min(1e-12).rsqrt()[..., None]
@@ -202,9 +201,4 @@ def _probes(owners: Sequence[str], labels: Sequence[str]) -> Tensor:
     for pair in zip(owners, labels, strict=True):
         keys.append((pair[0], seen[pair]))
         seen[pair] += 1
-    return _numbered(keys)
-
-
-def _numbered(keys: Sequence[object]) -> Tensor:
-    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-    return torch.tensor([numbers[key] for key in keys])
+    return numbered(keys)

@@ -9,7 +9,7 @@ HMC mixes best when `R R'` is close to the posterior covariance of `theta`.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -77,6 +77,12 @@ def components(links: Tensor, size: int) -> Tensor:
 
     graph = coo_array((torch.ones(len(links), dtype=torch.bool).numpy(), tuple(links.T.numpy())), (size, size))
     return torch.from_numpy(connected_components(graph, directed=False)[1]).long()
+
+
+def numbered(keys: Sequence[Hashable]) -> Tensor:
+    """Give equal keys the same number, `(size,)`, counting from zero in the order in which they first appear."""
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    return torch.tensor([numbers[key] for key in keys])
 
 
 def group_blocks(block_of: Tensor) -> list[Tensor]:

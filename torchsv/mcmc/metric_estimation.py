@@ -17,7 +17,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchsv.mcmc.metric import Metric, components, group_blocks
+from torchsv.mcmc.metric import Metric, components, group_blocks, numbered
 from torchsv.ops.eigen import eigh
 
 MetricEstimator = Callable[[Tensor, Tensor, Sequence[str]], Metric | None]
@@ -76,8 +76,7 @@ def _covariance(deviations: Tensor, group: Tensor, count: int) -> Tensor:
 def _find_blocks(deviations: Tensor, labels: Sequence[str], count: int) -> list[Tensor]:
     """Start from one block for each label, and merge two wherever a correlation is well beyond its noise."""
     size, unit = len(labels), deviations / deviations.norm(dim=0)
-    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-    block_of = by_label = torch.tensor([numbers[label] for label in labels])
+    block_of = by_label = numbered(labels)
     for start in range(0, size, _ROWS_AT_ONCE):
         correlations = unit[:, start : start + _ROWS_AT_ONCE].T @ unit
         links = (correlations.abs() > 0.3 + 6 / count**0.5).nonzero() + torch.tensor([start, 0])

@@ -6,10 +6,10 @@ import torch
 
 from torchsv.approx.sites import autoregression_of
 from torchsv.core.capabilities import capability
-from torchsv.core.check import check_model, why_no_density
+from torchsv.core.check import check_model, try_first_step, why_no_density
 from torchsv.core.data import Data
 from torchsv.core.deterministic import Deterministic
-from torchsv.core.distributions import as_vector, draw, unvalidated
+from torchsv.core.distributions import unvalidated
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.random import seeded
 from torchsv.core.space import ParameterSpace
@@ -51,13 +51,9 @@ def _why_tied(model: StateSpaceModel, params: Params, data: Data) -> str | None:
     """A parameter in a `Deterministic` part of the state cannot move while the path is held."""
     free = {name for name, parameter in model.declared_parameters().items() if parameter.free}
     tracked = model.broadcast({name: v.detach().requires_grad_(name in free) for name, v in params.items()}, 1)
-    y, context = data.at(0, particles=True)
     with seeded(0, model.device), unvalidated(), torch.enable_grad():
-        context = context.with_carry(model.initial_carry(tracked, context))
-        initial = as_vector(model.initial(tracked, context))
-        x = draw(initial, (*data.batch_shape, 1)).to(model.dtype).detach()
-        carry = model.carry(tracked, x, y, model.emission_context(context))
-        transition = model.transition(tracked, x, data.at(min(1, len(data) - 1), particles=True)[1].with_carry(carry))
+        initial, x, context = try_first_step(model, tracked, data, (*data.batch_shape, 1))
+        transition = model.transition(tracked, x, context)
     parts = [part for whole in (initial, transition) for part in getattr(whole, "parts", [whole])]
     if any(isinstance(part, Deterministic) and part.mean.requires_grad for part in parts):
         return "a Deterministic part of them depends on a parameter, which could then never move"

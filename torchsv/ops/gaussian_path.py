@@ -56,9 +56,13 @@ class GaussianPath(NamedTuple):
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient of the log density at the path `x`."""
         c = x - self.mean
-        innovations = c[..., 1:, :] - self.persistence * c[..., :-1, :] - self.drift[..., :-1, :]
-        scaled = torch.cat([c[..., :1, :] / self.stationary_variance, innovations / self.variance], -2)
+        scaled = self.scaled_innovations(c)
         return self.linear - self.precision * c - scaled + self.persistence * pad(scaled[..., 1:, :], (0, 0, 0, 1))
+
+    def scaled_innovations(self, c: Tensor) -> Tensor:
+        """Each innovation of the centred path `c` over its variance, which is how hard the step before pulls on it."""
+        innovations = c[..., 1:, :] - self.persistence * c[..., :-1, :] - self.drift[..., :-1, :]
+        return torch.cat([c[..., :1, :] / self.stationary_variance, innovations / self.variance], -2)
 
     def solve(self, vector: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The path's covariance matrix times `vector`, and its Cholesky root times `noise`."""

@@ -1,16 +1,22 @@
 """Backward kernels, which draw a parent for a state among the filter's particles of the step before.
 
 A particle `x` with the filtering weight `w` is the parent of the state `later` with a chance proportional to
-`w f(later | x)`, where `f` is the transition density. In both functions `day` holds the N particles, and `later` is
+`w f(later | x)`, where `f` is the transition density. Below, `day` holds the N particles, and `later` is
 `(*batch, M, d)`.
 """
 
 import torch
 from torch import Tensor
 
+from torchsv.smc.cloud import Weights, normalise
 from torchsv.smc.day import Day, log_transition
 from torchsv.smc.resampling import multinomial
-from torchsv.smc.sweep import backward_weights
+
+
+def backward_weights(log_weights: Tensor, log_densities: Tensor) -> Weights:
+    """Return each particle's chance of being the parent of a given state, `w f(state | particle)`, normalised."""
+    # A particle without weight may have overflowed.
+    return normalise(torch.where(log_weights == -torch.inf, log_weights, log_weights + log_densities))
 
 
 def exact_parents(day: Day, log_weights: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,8 +13,9 @@ from torchsv.core.distributions import observed_log_prob
 from torchsv.core.model import Params, StateSpaceModel
 from torchsv.errors import SettingsError
 from torchsv.ops.operator import runs_eagerly
+from torchsv.smc.backward import backward_weights
 from torchsv.smc.blocks import Blocks
-from torchsv.smc.cloud import Cloud, Generation, Weights, normalise
+from torchsv.smc.cloud import Cloud, Generation, Weights
 from torchsv.smc.day import Day, Inputs, log_transition
 from torchsv.smc.feynman_kac import FeynmanKac
 from torchsv.smc.genealogy import trace
@@ -73,12 +74,6 @@ class ConditionalSelection(Selection):
         ancestors = self.resampler._where_due(parents.chances.values, parents.due, multinomial(backward.values, 1))
         # Adding zero passes a NaN on to the weights, where it is reported after the loop.
         return ancestors, offspring_log_weights(parents, ancestors) + 0 * backward.ess
-
-
-def backward_weights(log_weights: Tensor, log_densities: Tensor) -> Weights:
-    """Return each particle's chance of being the parent of a given state, `w f(state | particle)`, normalised."""
-    # A particle without weight may have overflowed.
-    return normalise(torch.where(log_weights == -torch.inf, log_weights, log_weights + log_densities))
 
 
 class Sweep:
