@@ -189,7 +189,7 @@ class StateSpaceModel(nn.Module):
                     require_memory(length * (2 * (x.nbytes + y.nbytes) + 1000), self.device, remedy)
                 states.append(x)
                 observations.append(y)
-        return Simulation(torch.stack(states, -2), self.shaped(torch.stack(observations, -2)), values)
+        return Simulation(torch.stack(states, -2), self._in_observation_shape(torch.stack(observations, -2)), values)
 
     def emission_context(self, context: Context) -> Context:
         """Hide a one-step carry from the emission, so that a wrongly declared memory fails loudly."""
@@ -266,7 +266,7 @@ class StateSpaceModel(nn.Module):
             y = y.flatten(-len(shape))
         return Data(y, covariates).to(self.like)
 
-    def shaped(self, rows: Tensor) -> Tensor:
+    def _in_observation_shape(self, rows: Tensor) -> Tensor:
         """Return observations `(..., m)` in the `observation_shape`, if the model has one."""
         return rows.unflatten(-1, self.observation_shape) if self.observation_shape else rows
 

@@ -110,12 +110,12 @@ class DeclaredParameter(nn.Module):
             drawn = distribution.sample(torch.Size(batch_shape))
         return torch.where(self.fixed, self.value, drawn.to(self.value.dtype))
 
-    def log_prior(self, value: Tensor, distribution: Distribution | None = None) -> Tensor:
+    def log_prior(self, value: Tensor) -> Tensor:
         """The log prior density of the elements that are not fixed, one number per batch element."""
         batch_shape = value.shape[: value.ndim - len(self.shape)]
         if not self.free:
             return value.new_zeros(batch_shape)
-        terms = (self.prior if distribution is None else distribution).log_prob(value).reshape(*batch_shape, -1)
+        terms = self.prior.log_prob(value).reshape(*batch_shape, -1)
         return (terms if len(self.free) == len(self.names) else terms[..., self.free]).sum(-1)
 
     def fix(self, value: Any, element: int | None = None) -> None:

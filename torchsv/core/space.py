@@ -140,10 +140,6 @@ class ParameterSpace:
                     found.append(column.flatten() if piece.free is None else column.flatten()[piece.free])
         return torch.cat(centres).to(model.dtype), torch.cat(vague)
 
-    def prior_median(self) -> Tensor:
-        """The `theta` of `prior_centre`."""
-        return self.prior_centre()[0]
-
     def central_params(self) -> dict[str, Tensor]:
         """The parameters at `prior_centre`."""
         with unvalidated():

@@ -291,8 +291,7 @@ class SV(ReturnsModel):
             variances = own_variances(self.parts)
             known |= variances | {name.replace("sigma2", "phi"): 0.98 for name in variances}
         if any(name not in known for name in self.declared):
-            space = ParameterSpace(self)
-            known = space.constrain(space.prior_median())[0] | known
+            known = ParameterSpace(self).central_params() | known
         return self.as_params({name: known[name] for name in self.declared})
 
     def _known_shocks(self, params: Params, x: Tensor, carry: Tensor | None, observed: Tensor | None) -> KnownShocks:

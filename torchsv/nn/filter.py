@@ -36,7 +36,7 @@ class ParticleFilter(nn.Module):
     The model's declared parameters become one unconstrained `nn.Parameter`, `theta`.
 
     Args:
-        start: Their first values. Those left out start at the prior's median.
+        start: Their first values. Those left out start at the prior's median, or near one if it is vague.
         gradient: "score" is consistent for the log-likelihood's gradient. So is "marginal", which varies less over
             a long sequence. "soft", "fivo" and "transport" are biased; "fivo" is the one for learning a proposal.
             "marginal" and "transport" cost the square of the particles.
@@ -73,7 +73,7 @@ class ParticleFilter(nn.Module):
         resolve_resampler(resampling)  # so that a wrong name is refused here
         self.resampling, self.compiles = resampling, compile
         space = ParameterSpace(model)
-        theta = space.unconstrain(model.as_params({**space.constrain(space.prior_median())[0], **(start or {})}))
+        theta = space.unconstrain(model.as_params({**space.central_params(), **(start or {})}))
         if theta.ndim != 1 or not theta.isfinite().all():
             raise SettingsError("start must give one value for a parameter, inside the support of its prior.")
         self.theta = nn.Parameter(theta.detach().clone())

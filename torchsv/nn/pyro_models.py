@@ -20,7 +20,7 @@ def sample_parameters(model: StateSpaceModel, name: str = "theta") -> dict[str, 
 
     space = ParameterSpace(model)
     # The site's own distribution only tells a guide where to start; the factor holds the prior.
-    theta = pyro.sample(name, distributions.Normal(space.prior_median(), 0.1).to_event(1).mask(False))
+    theta = pyro.sample(name, distributions.Normal(space.prior_centre()[0], 0.1).to_event(1).mask(False))
     params, log_prior = space.constrain(theta)
     pyro.factor(f"{name}_prior", log_prior)
     return params

@@ -73,7 +73,7 @@ class Day:
     @property
     def y(self) -> Tensor:
         """The step's observation, NaN where missing, in the model's `observation_shape` if it has one."""
-        return self.model.shaped(self.inputs.y)
+        return self.model._in_observation_shape(self.inputs.y)
 
     @property
     def x(self) -> Tensor | None:
