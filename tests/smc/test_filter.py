@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from torch.distributions import MultivariateNormal
@@ -7,7 +9,7 @@ from tests.linear import PARAMS, RunningSum, bias_z, problem, z_score
 from torchsv.errors import DegenerateWeightsError, ModelError, SettingsError
 from torchsv.models import build
 from torchsv.runs.jobs.memory import PeakMemory
-from torchsv.smc import backward_sample, fixed_lag_smooth, particle_filter
+from torchsv.smc import backward_sample, filter_variance, fixed_lag_smooth, online_smooth, particle_filter
 from torchsv.smc.proposals import Proposal
 
 
@@ -64,6 +66,19 @@ def test_filtered_moments_and_smoothers_match_kalman(device):
     assert z_score(paths.mean(1), exact.filtered_mean) > 4.5
     lagged = torch.stack([model.kalman(PARAMS, y[: t + 3]).smoothed_mean[t] for t in range(12)])
     assert z_score(fixed_lag_smooth(model, PARAMS, y, lag=2, **options)[0], lagged) < 4.5
+
+
+@pytest.mark.parametrize(
+    "function", [backward_sample, fixed_lag_smooth, partial(online_smooth, statistic=lambda day, x: x), filter_variance]
+)
+def test_what_takes_the_options_of_a_filter_shows_its_steps_to_observers(function):
+    (model, y, _), seen = problem(), []
+    function(model, PARAMS, y, particles=20, observers=[lambda step: seen.append(step.increment)], seed=0)
+    options = {"resampling": "multinomial", "ess_threshold": 1} if function is filter_variance else {}
+    plain = particle_filter(model, PARAMS, y, particles=20, seed=0, **options)
+    assert len(seen) == len(y)
+    shared = 2 if isinstance(function, partial) else len(y)  # PaRIS draws numbers of its own after the second step
+    torch.testing.assert_close(torch.stack(seen)[:shared], plain.increments[:shared])
 
 
 def test_a_model_that_remembers_its_path_is_filtered_exactly():

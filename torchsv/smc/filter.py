@@ -222,7 +222,7 @@ class Filter:
 
 def running_options(filter_options: dict[str, Any]) -> dict[str, Any]:
     """Take out the options of `particle_filter` that go to a `Filter`'s call, and not to its construction."""
-    return {name: filter_options.pop(name) for name in ("check", "moments") if name in filter_options}
+    return {name: filter_options.pop(name) for name in ("observers", "moments", "check") if name in filter_options}
 
 
 def _none_due(previous: Generation | None, least_ess: float) -> bool:
