@@ -62,9 +62,8 @@ def collective_tilt(
     noise = covariance(chain.variance)
     tight = torch.linalg.inv_ex(noise)[0]
     persistence = covariance(chain.persistence * chain.variance) @ tight
-    informative = (chain.precision / (coupling.precision + _VAGUE / chain.variance)).mean(
-        -1
-    )  # low if returns are missing
+    # A step's sites relative to their average over time, which is low where returns are missing.
+    informative = (chain.precision / (coupling.precision + _VAGUE / chain.variance)).mean(-1)
     pin = strength[..., None] * tight
     sites = informative[..., None, None] * (seen.T @ coupling.cross[..., None, common.columns, :] @ seen) + pin
     together = _backward_information(persistence, noise, pin @ along(held), sites)

@@ -12,5 +12,5 @@
 
 Every loop records afresh, which takes about a millisecond. Whatever does not change from step to step, such as the
 parameters and the data, is an input to the compiled code. So it can neither go stale nor cause a new compilation.
-Only this package uses torch's private interfaces for tracing and compiling.
+Only this package drives torch's compiler, for which it needs some of torch's private interfaces.
 """

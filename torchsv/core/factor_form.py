@@ -1,6 +1,6 @@
 """A covariance matrix of many assets, held by a few factors so that its size is linear in their number.
 
-`DenseForm` answers the same questions from the whole matrix, so that code can take a `Covariance` of any model.
+`DenseForm` answers most of the same questions from the whole matrix, so that code can take a `Covariance` of any model.
 """
 
 from __future__ import annotations
@@ -106,7 +106,7 @@ class FactorForm(NamedTuple):
 
 
 class DenseForm(NamedTuple):
-    """A covariance `matrix`, `(..., p, p)`, that has no such structure. Its methods are those of `FactorForm`."""
+    """A covariance `matrix`, `(..., p, p)`, that has no such structure. Each method is as in `FactorForm`."""
 
     matrix: Tensor
 

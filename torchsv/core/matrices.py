@@ -1,4 +1,4 @@
-"""Priors over matrices, and the bijections that free them for gradient samplers."""
+"""Linear algebra that never makes the host wait; priors over matrices; and their maps to unconstrained vectors."""
 
 from __future__ import annotations
 

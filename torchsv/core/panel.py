@@ -42,7 +42,7 @@ class Panel(StateSpaceModel):
 
     @classmethod
     def _as_stored(cls, model: StateSpaceModel, state: Mapping[str, Tensor]) -> StateSpaceModel:
-        """Return the panel of `model` whose `state_dict` is `state`, unless it is a panel already, or that is none."""
+        """Return `model` as a panel if the stored `state` is a panel's `state_dict`, and otherwise as it is."""
         if isinstance(model, Panel) or "first_steps" not in state:
             return model
         return cls(model, state["first_steps"].unique(return_counts=True)[1].tolist())

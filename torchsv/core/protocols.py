@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
+from torch.distributions import Distribution
 
-from torchsv.core.data import Data
+from torchsv.core.data import Context, Data
 from torchsv.core.model import Params, StateSpaceModel
 
 
@@ -111,6 +112,22 @@ class Charted(Protocol):
 
     def gaussian_chart(self, data: Data) -> Chart | None:
         """Return the chart, or None if there is none. It may be tuned to `data`, and is exact for any."""
+
+
+class Guided(Protocol):
+    """A model with proposals of its own, for the guided and auxiliary filters. Any of the three may be left out.
+
+    The guided filter needs `proposal`, and the auxiliary one `look_ahead`. The weights correct for all of them.
+    """
+
+    def initial_proposal(self, params: Params, y: Tensor, context: Context) -> Distribution:
+        """Return the distribution from which to draw the first state, given its observation `y`."""
+
+    def proposal(self, params: Params, x: Tensor, y: Tensor, context: Context) -> Distribution:
+        """Return the distribution from which to draw a state, given its observation and the state `x` before it."""
+
+    def look_ahead(self, params: Params, x: Tensor, y: Tensor, context: Context) -> Tensor:
+        """Return a finite guess at `log p(y | x)`, `(*batch, N)`, for the states `x` one step before `y`."""
 
 
 class Guessing(Protocol):

@@ -6,6 +6,7 @@
 | `CentredHMC`     | some parameters    | the path                   | `leapfrog`       | gradients           |
 
 `u` is the path as standardised by the transport map. All three accept or reject by the model's own log density.
+`mcmc.innovations` and `mcmc.charted` build on them for models whose state is no Gaussian autoregression.
 """
 
 from __future__ import annotations

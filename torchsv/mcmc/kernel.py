@@ -84,7 +84,7 @@ class Kernel(ABC):
     name = ""
     description = ""
     particles = 0
-    _needs_possible_start = True  # one that has a positive density
+    _needs_possible_start = True  # whether the density must be positive where the chains start
 
     def __init__(self, model: StateSpaceModel, data: Data) -> None:
         self.model, self.data = model, data

@@ -36,7 +36,8 @@ class ParticleFilter(nn.Module):
     The model's declared parameters become one unconstrained `nn.Parameter`, `theta`.
 
     Args:
-        start: Their first values. Those left out start at the prior's median, or near one if it is vague.
+        start: Their first values. Those left out start at the prior's median, or under a vague prior at a value of
+            order one.
         gradient: "score" is consistent for the log-likelihood's gradient. So is "marginal", which varies less over
             a long sequence. "soft", "fivo" and "transport" are biased; "fivo" is the one for learning a proposal.
             "marginal" and "transport" cost the square of the particles.

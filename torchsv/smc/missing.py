@@ -34,7 +34,7 @@ class Guard(NamedTuple):
     Attributes:
         data: As given; or, for a model that cannot take NaN, with a sequence's last observation repeated over the
             wholly missing steps that end it. No later observation depends on those, so the likelihood is the same.
-        active: Where such stand-ins are not, `(T, *batch, 1)`. None if there are none.
+        active: False at the steps that hold such a stand-in, `(T, *batch, 1)`. None if no step does.
         spoils_gradient: The model would turn one of the other missing entries into a gradient of NaN.
     """
 

@@ -17,7 +17,10 @@ from torchsv.smc.proposals import Proposal
 
 
 class Tilted(Proposal):
-    """Tilts the first `k` coordinates. `linear` and `precision` are `(*batch, T, k)`; `collective` tilts on."""
+    """Tilts the first `k` coordinates of the state, by `linear` and `precision`, both `(*batch, T, k)`.
+
+    For a model with common series, `collective` is a further tilt along the directions in which series act together.
+    """
 
     _reads_observations = False
 
