@@ -7,12 +7,10 @@ import torch
 
 import torchsv
 from torchsv.errors import SettingsError
-from torchsv.evaluation.backtesting.forecasters import Market, ModelForecaster
 from torchsv.models import build
 from torchsv.models.auto import pick_model
 from torchsv.models.clustering import cluster_assets
 from torchsv.runs.recipe import Recipe
-from torchsv.runs.sampling.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
 
@@ -75,12 +73,12 @@ def test_given_groups_are_kept():
     assert (recipe.model, recipe.options, len(notices)) == ("cmsv-gft-block", {"groups": "aab"}, 1)
 
 
-def test_a_backtest_keeps_the_groups_of_its_first_window():
-    first, later = sectors([0, 0, 1, 1], days=150), sectors([0, 1, 0, 1], days=150)
-    settings = Settings(chains=1, warmup=0, draws=4, options={"max_steps": 2})
-    warm = ModelForecaster(Recipe("cmsv-gft-block"), settings).start(Market(first), None)
-    again = ModelForecaster(Recipe("cmsv-gft-block"), settings).start(Market(later), warm)
-    assert list(again["options"]["groups"].values()) == ["g1", "g1", "g2", "g2"]
+def test_a_backtest_keeps_the_groups_of_its_first_window(fitted_models):
+    returns = pd.concat([sectors([0, 0, 1, 1], days=150), sectors([0, 1, 0, 1], days=151)], ignore_index=True)
+    short = {"chains": 1, "warmup": 0, "draws": 4, "threads": 1}
+    result = torchsv.evaluation.backtest(["msv-gft-block"], returns, first=150, refit=150, window=150, **short)
+    assert [list(model.options["groups"].values()) for model in fitted_models] == [["g1", "g1", "g2", "g2"]] * 2
+    assert "g1: s0, s1; g2: s2, s3." in result.notices[0]
 
 
 def test_auto_is_refused_where_it_cannot_choose():

@@ -8,11 +8,8 @@ import torch
 import torchsv
 from tests.cases import COMPONENTS
 from torchsv.errors import SettingsError
-from torchsv.evaluation.backtesting.forecasters import Market, ModelForecaster
-from torchsv.models import build
+from torchsv.models import auto, build
 from torchsv.models.components import count_components, principal_components
-from torchsv.runs.recipe import Recipe
-from torchsv.runs.sampling.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
 SHORT = {"chains": 1, "warmup": 0, "draws": 4}
@@ -81,9 +78,13 @@ def test_a_stored_run_keeps_its_components_and_a_warm_start_finds_them_anew(tmp_
     assert again["factors"] == len(again["components"][0]) == 1
 
 
-def test_each_window_of_a_backtest_finds_its_own_components_from_its_past():
-    first, later = (market(8, factors, days=150, seed=factors)[0] for factors in (1, 2))
-    settings = Settings(options={"max_steps": 2}, **SHORT)
-    warm = ModelForecaster(Recipe("cmsv-pc"), settings).start(Market(first), None)
-    assert warm["options"] == {"factors": 1}
-    assert ModelForecaster(Recipe("cmsv-pc"), settings).start(Market(later), warm)["options"] == {"factors": 1}
+def test_a_backtest_keeps_the_number_of_components_and_each_window_finds_their_directions(fitted_models, monkeypatch):
+    monkeypatch.setattr(auto, "MOST_FOR_BLOCKS", 7)
+    returns, short = market(8, 1, days=103)[0], SHORT | {"threads": 1, "refit": 1, "window": 100}
+    result = torchsv.evaluation.backtest(["auto"], returns, first=100, **short)
+    assert "auto: Model: auto picks cmsv-pc for 8 series." in result.notices
+    assert len(fitted_models) == 3  # so the last window starts from the first one's draws
+    for day, model in enumerate(fitted_models):
+        own = principal_components(torch.tensor(returns[day : day + 100].to_numpy()), 1)
+        np.testing.assert_allclose(model.options["components"], own, atol=1e-6)
+    assert np.isfinite(result.scores().loc["auto", ["log_score", "multivariate_qlike"]]).all()

@@ -65,28 +65,29 @@ class Recipe:
             notices.append(f"Principal components that stand out of the fitted days' noise: {options['factors']}.")
         return replace(self, model=name, options=options), notices
 
-    def with_components(self, returns: pd.DataFrame) -> Recipe:
-        """Return a settled recipe with the principal components of these days, if it needs them and has none."""
-        if not (isinstance(self.model, str) and _lacks_components(self.model, self.options, returns)):
-            return self
-        found = principal_components(torch.tensor(returns.to_numpy(float)), self.options["factors"])
-        return replace(self, options=self.options | {"components": found.round(decimals=6).tolist()})
-
     def prepare(self, returns: pd.DataFrame, *, strict: bool = True, **series: Any) -> tuple[StateSpaceModel, Inputs]:
         """Return a new model and its data. `series` are `realized`, `index` and `covariates`."""
         if series.get("covariates") is not None:
             series["covariates"] = align(series["covariates"], returns.index, "covariates")
         recipe, notices = self.settled(returns, series.get("realized"), series.get("covariates"))
-        recipe = recipe.with_components(returns)
-        model = recipe.build(list(returns.columns), series.get("index"), series.get("covariates"))
+        model = recipe.build(returns, series.get("index"), series.get("covariates"))
         inputs = prepare_inputs(model, returns, demean=self.demean, **series)
         inputs = replace(inputs, notices=notices + inputs.notices)
         return self.configure(model, inputs.y, inputs.covariates, strict=strict), inputs
 
-    def build(self, assets: list[str], index: Any = None, covariates: pd.DataFrame | None = None) -> StateSpaceModel:
-        """Return a new model. A named one takes the names of its indices and covariates from those tables."""
+    def build(
+        self, returns: pd.DataFrame, index: Any = None, covariates: pd.DataFrame | None = None
+    ) -> StateSpaceModel:
+        """Return a new model for these data, from a `settled` recipe.
+
+        A named model takes from the data the names of its indices and covariates, and any principal components.
+        """
+        assets = list(returns.columns)
         if isinstance(self.model, str):
             options, takes = dict(self.options), options_of(self.model)
+            if _lacks_components(self.model, options, returns):
+                found = principal_components(torch.tensor(returns.to_numpy(float)), options["factors"])
+                options["components"] = found.round(decimals=6).tolist()  # a run stores them as text
             if index is not None and "indices" in takes:
                 options["indices"] = list(as_table(index).columns)
             if covariates is not None and "covariates" in takes:

@@ -97,6 +97,7 @@ class ModelForecaster:
     """A state-space model as a `Forecaster`. It is fitted, and carried on between fits as `Fit.update` would do it.
 
     Attributes:
+        recipe: It must be `settled`, so that every window has the same parameters and can start from another's draws.
         thinned: Whether, on some day since the last fit, its draws thinned out and no refresh mended that.
     """
 
@@ -107,10 +108,7 @@ class ModelForecaster:
         self._priors_file = Path(str(recipe.priors)).read_bytes() if is_file else None
 
     def start(self, past: Market, warm: dict[str, Any] | None) -> dict[str, Any]:
-        # Later windows keep the first one's groups or number of components, so that they can start from its draws.
-        recipe = replace(self.recipe, options=(warm or {}).get("options", self.recipe.options))
-        self.recipe = recipe.settled(past.returns, past.realized, past.covariates)[0]
-        built = self.recipe.with_components(past.returns).build(list(past.returns.columns), past.index, past.covariates)
+        built = self.recipe.build(past.returns, past.index, past.covariates)
         self._takes = returns_view(built).takes
         self._covariate_columns = None if past.covariates is None else past.covariates.columns
         model, self._inputs = self.recipe.prepare(past.returns, strict=False, **self._series(past))
@@ -118,8 +116,7 @@ class ModelForecaster:
         sampling = Sampling(model, self._inputs.y, self._inputs.covariates, settings)
         sampling.check()
         run_first_stage(model, self.recipe, self._inputs, settings)
-        record = ModelRecord.of(model)
-        if warm is not None and warm["names"] == record.free_names:  # `auto` may pick another model
+        if warm is not None:
             shorter = replace(settings, warmup=settings.warmup // _WARMUP_DIVISOR)
             sampling = replace(sampling, settings=shorter).starting(Start(**warm["start"]))
         self._posterior = posterior = sampling.run()[0]
@@ -127,11 +124,9 @@ class ModelForecaster:
         self._data = self._model.as_data(self._inputs.data)
         self._tracker = Tracker.start(self._model, settings, posterior, self._data)
         self.thinned = False
-        columns = [] if posterior.approximate else list(record.columns(posterior.params, 2).values())
+        columns = [] if posterior.approximate else list(ModelRecord.of(model).columns(posterior.params, 2).values())
         return {
-            "options": self.recipe.options,
             "start": Start.after(posterior)._asdict(),
-            "names": record.free_names,
             "r_hat": float(r_hat(torch.stack(columns, -1)).max()) if columns else 1.0,
             "approximate": posterior.approximate,
         }

@@ -116,7 +116,8 @@ def backtest(
     place = str(usable_device(device, remote=bool(scheduler)))
     settings = Settings(chains, warmup, sampler=sampler, threads=1, device=place, **length)
     named = dict(models) if isinstance(models, Mapping) else {name: name for name in models}
-    forecasters = _forecasters(named, market, dict(options or {}), priors, settings, refresh)
+    first_past = market.days(0 if window is None else start - window, start)
+    forecasters, notices = _forecasters(named, first_past, dict(options or {}), priors, settings, refresh)
     risk = RiskTest(tested_portfolio(given, weights, positions, units), as_levels(level), horizon)
     check_risk(risk, forecasters, len(table) - start)
 
@@ -159,16 +160,8 @@ def backtest(
     target = float(table.iloc[:start].std().mean()) / 20 + risk_free if target is None else target
     first_scenarios = {name: results[name, 0]["scenarios"] for name in forecasters}
     later, equal = market.days(start, len(table)), EQUAL_WEIGHT in named.values()
-    notices = _choices(forecasters, market.days(0 if window is None else start - window, start))
     rules = (target, risk_free, max_weight, costs)
     return Backtest(later.returns, later.realized, forecasts, first_scenarios, equal, *rules, doubts, notices, risk)
-
-
-def _choices(forecasters: dict[str, Forecaster], past: Market) -> list[str]:
-    """Say what was decided on the first window's days: the model that "auto" stands for, and any groups."""
-    recipes = {name: one.recipe for name, one in forecasters.items() if isinstance(one, ModelForecaster)}
-    settled = {name: recipe.settled(past.returns, past.realized, past.covariates) for name, recipe in recipes.items()}
-    return [f"{name}: {notice}" for name, (_, notices) in settled.items() for notice in notices]
 
 
 def _doubts_about_fits(name: str, windows: list[dict[str, Any]], data_doubted: bool) -> list[Warning]:
@@ -189,10 +182,14 @@ def _doubts_about_fits(name: str, windows: list[dict[str, Any]], data_doubted: b
 
 
 def _forecasters(
-    named: dict[str, Any], market: Market, options: dict[str, Any], priors: Priors, settings: Settings, refresh: bool
-) -> dict[str, Forecaster]:
-    """Turn each name or model into a `Forecaster`, and check before any fit that it has its options and data."""
-    known, found, unused = [*presets(), AUTO], dict[str, Forecaster](), set(options)
+    named: dict[str, Any], past: Market, options: dict[str, Any], priors: Priors, settings: Settings, refresh: bool
+) -> tuple[dict[str, Forecaster], list[str]]:
+    """Turn each name or model into a `Forecaster`, and check before any fit that it has its options and data.
+
+    The first window's `past` decides, for all windows, the model that "auto" stands for, any groups, and the number
+    of principal components. The notices that are returned say how.
+    """
+    known, found, unused, notices = [*presets(), AUTO], dict[str, Forecaster](), set(options), list[str]()
     if not named:
         raise SettingsError("A backtest needs at least one model.")
     for label, model in named.items():
@@ -205,12 +202,13 @@ def _forecasters(
             found[label] = model
         else:
             own = {key: value for key, value in options.items() if isinstance(model, str) and key in options_of(model)}
-            recipe, unused = Recipe(model, own, priors), unused - set(own)
-            settled = recipe.settled(market.returns, market.realized, market.covariates)[0]  # only for this check
-            built = settled.with_components(market.returns).build(list(market.returns), market.index, market.covariates)
-            if "realized" in returns_view(built).takes and market.realized is None:
+            recipe, decided = Recipe(model, own, priors).settled(past.returns, past.realized, past.covariates)
+            unused -= set(own)
+            notices += [f"{label}: {notice}" for notice in decided]
+            built = recipe.build(past.returns, past.index, past.covariates)
+            if "realized" in returns_view(built).takes and past.realized is None:
                 raise DataError(f"{label} needs realized covariances: give --realized FILE, or realized= in Python.")
             found[label] = ModelForecaster(recipe, settings, refresh)
     if unused:
         raise SettingsError(f"None of these models takes the option {unused.pop()!r}.")
-    return found
+    return found, notices
