@@ -20,7 +20,7 @@ def score(name: str, returns: pd.DataFrame, year: str, models: list[str], **opti
     daily = {"log_score": -result.losses()[complete], "variance": result.losses("minimum_variance")[complete]}
     table = {key: values.mean() for key, values in daily.items()}
     table |= {f"{key}_se": values.sub(values.iloc[:, 0], axis=0).sem() for key, values in daily.items()}
-    return pd.DataFrame(table).join(result.coverage().droplevel("level")).assign(scored=complete.sum())
+    return pd.DataFrame(table).join(result.coverage().xs(0.99, level="level")).assign(scored=complete.sum())
 
 
 study = Study(__file__, __doc__, ("choice", "2007"))

@@ -164,6 +164,23 @@ def scaling() -> None:
         )
 
 
+def gaps() -> None:
+    sectors, components = [i % 5 for i in range(29)], torch.randn(452, 11).tolist()
+    for name, assets, days, options in [
+        ("msvl-gft", 3, 2500, {}),
+        ("msvl-gft", 6, 2500, {}),
+        ("cmsv-gft", 6, 2500, {}),
+        ("msvl-gft-block", 29, 2500, {"groups": sectors}),
+        ("cmsv-gft-block", 29, 2500, {"groups": sectors}),
+        ("cmsv-pc", 452, 1000, {"components": components}),
+    ]:
+        model, _, _, data = simulated(name, assets, days, **options)
+        late = data.y.clone()
+        late[: days // 2, 0] = torch.nan
+        complete, gappy = seconds(gradient(model, data, 2), gradient(model, Data(late), 2))
+        print(f"{name}, {assets} assets: a gradient takes {gappy / complete:.1f} times as long with a late listing")
+
+
 def filters() -> None:
     model, params, _, data = simulated("sv", 1, 1000)
     params, counts = {**params, "mu": 0.0}, (100, 1000, 10_000, 100_000)
@@ -260,6 +277,7 @@ BENCHMARKS = {
         univariate,
         factor,
         scaling,
+        gaps,
         filters,
         own_models,
         methods,

@@ -8,6 +8,7 @@ from torchsv import StateSpaceModel
 from torchsv.core.matrices import Contraction, InverseWishart, unvech, vech
 from torchsv.core.priors import make_prior, prior
 from torchsv.core.space import ParameterSpace
+from torchsv.core.tied_diagonal import TiedDiagonal
 from torchsv.errors import ModelError, SettingsError
 from torchsv.models import build
 from torchsv.models.distributions import VechWishart
@@ -40,7 +41,12 @@ def test_the_unconstrained_prior_is_the_prior_with_its_jacobian(law):
 
 
 @pytest.mark.parametrize(
-    "law", [InverseWishart(torch.tensor(7.0).double(), SCALE), Contraction(torch.tensor(4.0).double(), 2)]
+    "law",
+    [
+        InverseWishart(torch.tensor(7.0).double(), SCALE),
+        Contraction(torch.tensor(4.0).double(), 2),
+        TiedDiagonal(torch.tensor(9.0).double(), 3, torch.tensor(0.1).double(), torch.tensor(0.2).double()),
+    ],
 )
 def test_matrix_priors_are_normalised_and_match_their_draws(law):
     torch.manual_seed(0)

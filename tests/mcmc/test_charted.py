@@ -42,6 +42,12 @@ def test_so_it_does_with_three_assets_leverage_tails_and_gaps():
 
 
 @pytest.mark.slow
+def test_so_it_does_under_the_tied_prior():
+    model = tame("msv-dcc")
+    assert worst(model.set_priors({"Lambda": model.named_priors("tied", None)["Lambda"]})) < 1
+
+
+@pytest.mark.slow
 def test_a_chart_without_the_jacobian_of_the_exponential_is_caught(monkeypatch):
     monkeypatch.setattr(dcc_frame, "log_exp_jacobian", lambda values: 0 * values.sum(-1))
     assert worst(tame("msv-dcc")) > 1
@@ -78,8 +84,17 @@ def test_the_evidence_is_that_of_bootstrap_filters_at_draws_from_the_prior():
     assert abs(found.importance - expected) < 4 * (error**2 + found.importance_se**2) ** 0.5 < 0.4
 
 
+def test_the_tied_priors_hold_the_diagonal_together_and_leave_the_others_as_they_are():
+    torch.manual_seed(0)
+    tied, usual = (build("msvl-dcc", 3).set_priors(name) for name in ("tied", "default"))
+    assert [name for name in tied.declared if tied.declared[name].spec != usual.declared[name].spec] == ["Lambda"]
+    logs = tied.sample_prior((4000,))["Lambda"].diagonal(dim1=-2, dim2=-1).log()
+    assert float(logs.var(-1).mean()) == pytest.approx(0.01**2, rel=4 / 4000**0.5)
+
+
 def test_a_resumed_run_equals_a_longer_one(tmp_path):
-    returns, short = simulated("msv-dcc", 20, 2)[0], {"chains": 1, "warmup": 2, "sampler_options": {"max_steps": 2}}
+    returns = simulated("msv-dcc", 20, 2)[0]
+    short = {"chains": 1, "warmup": 2, "priors": "tied", "sampler_options": {"max_steps": 2}}
     first = torchsv.fit("msv-dcc", returns, draws=2, out=tmp_path, **short)
     assert first.posterior.sampler == "hmc"
     assert torchsv.resume(tmp_path, draws=4).draws().equals(torchsv.fit("msv-dcc", returns, draws=4, **short).draws())

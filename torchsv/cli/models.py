@@ -33,7 +33,7 @@ CORRELATION
   gft-factor  pairs move with a few factors (--option factors=K)
   cc          constant
   chol        a moving Cholesky factor; depends on the order of the assets
-  dcc         inverse-Wishart dynamics; its posterior can have several modes
+  dcc         inverse-Wishart dynamics; --priors tied keeps it to one mode
   pairwise    each pair fitted apart; it has no evidence
 
 Factor         their cost is linear in the assets (--option factors=K)

@@ -16,6 +16,7 @@ from torchsv.core.distributions import LOG_2PI
 from torchsv.core.element_priors import ByElement
 from torchsv.core.matrices import Contraction, InverseWishart
 from torchsv.core.pooled import Pooled
+from torchsv.core.tied_diagonal import TiedDiagonal
 from torchsv.errors import SettingsError, unknown_name
 
 PriorSpec = Mapping[str, Any]
@@ -110,6 +111,7 @@ FAMILIES: dict[str, Callable[..., dist.Distribution]] = {
     "pooled-log-normal": lambda mean, variance, spread: Pooled(mean, variance, spread),
     "pooled-logit-normal": lambda mean, variance, spread, low, high: Pooled(mean, variance, spread, low, high),
     "inverse-wishart": lambda df, scale: InverseWishart(df, scale),
+    "tied-diagonal": lambda df, size, variance, spread: TiedDiagonal(df, int(size), variance, spread),
     "contraction": lambda df, size: Contraction(df, int(size)),
 }
 """Each family's keys are its function's arguments. Those with a default may be left out."""

@@ -14,6 +14,7 @@ from torchsv.core.model import Params, StateSpaceModel
 from torchsv.core.random import seeded
 from torchsv.core.space import ParameterSpace
 from torchsv.errors import ModelError
+from torchsv.mcmc.charted import chart_of
 from torchsv.mcmc.kernel import ChainState
 from torchsv.mcmc.traits import traits_of
 from torchsv.smc import conditional_smc, particle_filter
@@ -109,6 +110,10 @@ def _path_from_approximation(model: StateSpaceModel, data: Data, given: Params, 
     space, pooled = ParameterSpace(model), given
     if not data.batch_shape:
         pooled = space.constrain(space.unconstrain(params).expand(chains, -1).mean(0))[0]
+    if (chart := chart_of(model, data)) is not None:
+        charted = chart.from_model(pooled, path[0], data)
+        sites = approximate(chart.for_sites(), pooled, data, path=charted, iterations=24)
+        return chart.to_model(params, draw_path(chart, params, data, sites, (chains,)), data)
     drawn = draw_path(model, params, data, approximate(model, pooled, data, iterations=24), (chains,))
     size = drawn.shape[-1]
     path[..., :size] = drawn

@@ -94,12 +94,18 @@ class Frame(nn.Module):
         """Return the AR(1) series that x nearly follows.
 
         Where the log scales of a pair lie d apart, its correlation reverts more slowly, by the factor `d / sinh d`.
+        The terms in `p / k` are the next in the series of `log(exp(A / 2) W exp(A / 2))`. Over thousands of days, a path
+        that is standardised without them holds `k` in place.
         """
-        inverse, log_scale = _level(params)
+        (inverse, log_scale), phi = _level(params), params["phi_q"]
         mean = self._in_basis(identity(self.size, inverse) - self.root @ to_correlation(inverse) @ self.root)
         gaps = (log_scale @ self.differences).abs().clamp(1e-8, _LARGEST_GAP)
-        pull = (1 - params["phi_q"]) * ar1.side_by_side(gaps / gaps.sinh(), torch.ones_like(log_scale))
-        return Autoregression(*torch.broadcast_tensors(mean, 1 - pull, 1 / params["k"]))
+        precision = params["k"] - 7 / 12 * (self.size + 1)  # of an entry of log W
+        repulsion = self.size / (6 * precision)  # between the eigenvalues of P, which slows their reversion
+        slowed = 1 + repulsion * phi.abs() / (1 - phi)
+        pull = (1 - phi) / slowed * ar1.side_by_side(gaps / gaps.sinh(), torch.ones_like(log_scale))
+        variance = 1 / (precision * (1 + repulsion * phi.square() / (1 - phi.square())))
+        return Autoregression(*torch.broadcast_tensors(mean, 1 - pull, variance))
 
     def _spectrum(self, x: Tensor) -> Spectrum:
         return Spectrum(mapped(x, self.basis).unflatten(-1, (self.size, self.size)))
@@ -115,7 +121,8 @@ class Frame(nn.Module):
 def _level(params: Params) -> tuple[Tensor, Tensor]:
     """P reverts to a multiple of `Lambda^(1 / (1 - phi_q))`. Return that power's inverse, and the log scales of P."""
     k, pull, size = params["k"], 1 - params["phi_q"], params["Lambda"].shape[-1]
-    drift = -(size + 1) / (2 * k)  # nearly the mean log eigenvalue of a step's noise
+    steps = torch.arange(size, dtype=k.dtype, device=k.device)
+    drift = ((k - steps) / 2).digamma().mean(-1, keepdim=True) - (k / 2).log()  # the mean log eigenvalue of W
     inverse = Spectrum(params["Lambda"]).power(-1 / pull)
     return inverse, (drift / pull - inverse.diagonal(dim1=-2, dim2=-1).log()) / 2
 

@@ -32,7 +32,7 @@ from torchsv.models.parts.leverage import KnownShocks
 from torchsv.models.pooling import own_variances, pooled_priors
 from torchsv.ops.autoregression import leverage_slope
 
-_PRIOR_SETS = ("default", "ksc", "dk", "pooled")
+_PRIOR_SETS = ("default", "ksc", "dk", "pooled", "tied")
 _UNIVARIATE_EXAMPLE = {"mu_h": 0.0, "rho": -0.5, "nu": 10.0}  # an index; the parts' own examples suit stocks
 
 
@@ -90,7 +90,7 @@ class SV(ReturnsModel):
     # What the model states.
 
     def named_priors(self, name: str, y: Tensor | None) -> Mapping[str, PriorSpec]:
-        """Return the set "default", "ksc", "dk" or "pooled", scaled to the observations `y` where it needs them."""
+        """Return the set "default", "ksc", "dk", "pooled" or "tied", scaled to the observations `y` if it needs to."""
         return self._priors(name, y, None)
 
     def initial(self, params: Params, context: Context) -> Distribution:

@@ -29,6 +29,10 @@ class DCC(Correlation):
 
     The state holds `vech(P)`, through which no gradient passes: HMC moves it in other coordinates, in which it is
     nearly Gaussian. It takes at most 20 assets.
+
+    The diagonal of `Lambda` sets the scales of P, which cancel in R. Scales far apart only slow a correlation's
+    reversion, whichever of the two is the larger, so the posterior can have a mode for each order. The priors "tied"
+    prevent that: they hold the diagonal entries within about 1% of one another.
     """
 
     group = None
@@ -40,6 +44,8 @@ class DCC(Correlation):
 
     def priors(self, name: str, returns: Tensor | None, covariates: Tensor | None) -> dict[str, PriorSpec]:
         size = len(self.assets)
+        if name == "tied":
+            return {"Lambda": prior("tied-diagonal", df=23.0, size=size, variance=0.1, spread=1e-4)}
         return {
             "phi_q": KSC_PERSISTENCE,
             "k": prior("beta", a=1.5, b=4.0, low=size + 2.0, high=500.0),
@@ -65,6 +71,10 @@ class DCC(Correlation):
         phi, spectrum = 0.8, Spectrum(correlation)
         values = {"phi_q": phi, "k": 10.0 * len(self.assets) + 20, "Lambda": spectrum.power(phi - 1)}
         return values, vech(spectrum.power(-1.0))
+
+    def guess(self, standardised: Tensor) -> tuple[dict[str, Any], Tensor]:
+        values, state = super().guess(standardised)
+        return values | {"Lambda": to_correlation(values["Lambda"])}, state
 
 
 def wishart_rate(params: Params, previous: Tensor | None) -> Tensor:
