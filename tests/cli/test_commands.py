@@ -71,8 +71,9 @@ def test_a_mistake_gets_a_message(torchsv, line, message):
     assert message in torchsv(line, 1).err
 
 
-def test_help_does_not_import_torch():
-    check = "import sys, torchsv.cli; sys.exit('torch' in sys.modules or 'pandas' in sys.modules)"
+def test_help_does_not_import_torch_nor_a_run_its_compiler():
+    check = "import sys, torchsv.cli; assert not {'torch', 'pandas'} & set(sys.modules)\n"
+    check += "import torchsv.api.loading; assert 'torch._dynamo' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
 
 

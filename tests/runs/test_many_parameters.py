@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -43,6 +44,11 @@ def test_the_printed_fit_and_the_report_have_a_row_for_each_kind(fit):
     assert kinds.loc["phi_h", "r_hat"] == persistence["r_hat"].max()
     assert [line.split()[1] for line in str(fit).splitlines() if line.startswith("phi_h")] == ["40"]
     assert [len(section.table) for section in _parameters(fit)] == [4, 160]
+
+
+def test_a_stored_run_opens_without_working_its_diagnostics_out_again(fit, monkeypatch):
+    monkeypatch.delattr("torchsv.runs.run.summarise")
+    pd.testing.assert_frame_equal(torchsv.load(fit.path).summary(), fit.summary(), check_exact=True)
 
 
 def test_tensorboard_shows_every_kind(fit):

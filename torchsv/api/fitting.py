@@ -206,7 +206,7 @@ def _resume_in(
     if model is None:
         raise ModelError(f"{record.name} is your own model. Hand it over, as model=... or --model FILE.py:CLASS.")
     checkpoints = directory.Checkpoints(folder)
-    finished = Fit(**directory.read_run(folder, model)) if (folder / "posterior.pt").exists() else None
+    finished = directory.read_run(Fit, folder, model) if (folder / "posterior.pt").exists() else None
     if draws is not None:
         made = 0 if finished is None else finished.posterior.draws
         settings = replace(settings, **draw_settings(draws, max_draws, made=made))

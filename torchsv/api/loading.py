@@ -18,7 +18,6 @@ def load(path: str | Path, *, model: StateSpaceModel | None = None, device: str 
     that over as `model`. Forecasts, updates and filters then run on `device`; by default where the fit ran.
     """
     folder, own = Path(path), None if model is None else copy.deepcopy(model).cpu().double()
-    fields, read = read_consistently(folder, lambda: (read_run(folder, own), version(folder)))
-    fit = Fit(**fields)
+    fit, read = read_consistently(folder, lambda: (read_run(Fit, folder, own), version(folder)))
     fit._versions[folder.resolve()] = read
     return fit._on(device)

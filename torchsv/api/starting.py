@@ -28,7 +28,7 @@ def open_start(start: Given | str | Path | None) -> Given | None:
     """Return the fit or the values to start from, reading the run if a folder is given."""
     if isinstance(start, str | Path):
         folder = Path(start)
-        return Run(**replacement.read_consistently(folder, lambda: directory.read_run(folder, None)))
+        return replacement.read_consistently(folder, lambda: directory.read_run(Run, folder, None))
     if start is not None and not isinstance(start, Run | Mapping):
         raise SettingsError(
             f"A start is a fit, its folder, or a mapping from parameters to values, not a {type(start).__name__}."

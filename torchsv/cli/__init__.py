@@ -52,6 +52,7 @@ for command in (
 def main(arguments: list[str] | None = None) -> None:
     """A user's mistake ends with its message and status 1, and no traceback."""
     atexit.register(gc.freeze)  # which spares a last collection of all that torch and Numba made: about a second
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)  # and this spares the full collections during their imports
     with warnings.catch_warnings():
         warnings.simplefilter("default", TorchsvWarning)
         warnings.showwarning = _show_warning

@@ -28,7 +28,9 @@ Strict = Annotated[bool, option("Exit with status 3 if there is any warning abou
 Realized = Annotated[Path | None, option("Realized covariances: one row a day, ROW_COL columns.", "FILE", "Model")]
 Index = Annotated[Path | None, option("Prices or returns of one index for each factor.", "FILE", "Model")]
 Covariates = Annotated[Path | None, option("Values known before each day.", "FILE", "Model")]
-Priors = Annotated[str | None, option("default, pooled, tied, ksc, dk, yo, lln, or a TOML file.", "NAME|FILE.toml", "Model")]
+Priors = Annotated[
+    str | None, option("default, pooled, tied, ksc, dk, yo, lln, or a TOML file.", "NAME|FILE.toml", "Model")
+]
 Fix = Annotated[list[str] | None, option("Hold a parameter at a value. May be repeated.", "NAME=VALUE", "Model")]
 Options = Annotated[
     list[str] | None,

@@ -94,8 +94,8 @@ class Frame(nn.Module):
         """Return the AR(1) series that x nearly follows.
 
         Where the log scales of a pair lie d apart, its correlation reverts more slowly, by the factor `d / sinh d`.
-        The terms in `p / k` are the next in the series of `log(exp(A / 2) W exp(A / 2))`. Over thousands of days, a path
-        that is standardised without them holds `k` in place.
+        The terms in `p / k` are the next in the series of `log(exp(A / 2) W exp(A / 2))`. Over thousands of days, a
+        path that is standardised without them holds `k` in place.
         """
         (inverse, log_scale), phi = _level(params), params["phi_q"]
         mean = self._in_basis(identity(self.size, inverse) - self.root @ to_correlation(inverse) @ self.root)

@@ -1,4 +1,4 @@
-"""Small tables that are copied to a device once, since each copy makes the host wait and spoils a CUDA graph."""
+"""Tables that are made into tensors once, since each copy to a device makes the host wait and spoils a CUDA graph."""
 
 from functools import cache
 from typing import Any
@@ -8,11 +8,13 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.utils._python_dispatch import _disable_current_modes
 
+from torchsv.ops.operator import runs_eagerly
+
 
 def constant(values: tuple[Any, ...], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Return the numbers in a nest of tuples on the device of `like`, by default in its dtype. Never change them."""
     dtype = dtype or like.dtype
-    if like.is_cpu or like.is_meta or torch.compiler.is_compiling() or is_fake(like):
+    if torch.compiler.is_compiling() or like.is_meta or (not runs_eagerly(like) if like.is_cpu else is_fake(like)):
         return torch.tensor(values, dtype=dtype, device=like.device)
     return _kept(values, dtype, like.device)
 

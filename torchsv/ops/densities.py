@@ -143,6 +143,9 @@ def _broadcast(shapes: Sequence[torch.Size]) -> torch.Size:
     return batched[0] if all(shape == batched[0] for shape in batched) else torch.broadcast_shapes(*batched)
 
 
-@torch.compiler.assume_constant_result
 def _has_numba() -> bool:
     return available()
+
+
+# This is all that `torch.compiler.assume_constant_result` does, whose import would add seconds to every command.
+_has_numba._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -6,7 +6,7 @@ import dataclasses
 import time
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -28,6 +28,8 @@ from torchsv.runs.sampling.settings import Settings
 from torchsv.runs.sampling.starts import Start
 from torchsv.runs.sampling.summary import sampler_figures
 from torchsv.runs.storage import load_json, load_tensors, reading, replacing, save_json, save_tensors
+
+_Run = TypeVar("_Run", bound=Run)
 
 FORMAT_VERSION = 2
 
@@ -71,7 +73,7 @@ def save_run(
 def _holds(folder: Path, run: Run) -> bool:
     """Whether the run in a folder has the same data and draws, and was filtered to the same scores."""
     try:
-        stored = Run(**read_run(folder, None))
+        stored = read_run(Run, folder, None)
     except (RunError, ModelError):
         return False
     first, second = (
@@ -85,7 +87,8 @@ def _holds(folder: Path, run: Run) -> bool:
 def write_results(folder: Path, run: Run) -> None:
     """Write the draws and their summary, and then mark the run as finished."""
     posterior = run.posterior
-    save_tensors(folder / "posterior.pt", {"posterior": vars(posterior), "carried": run.carried})
+    stored = {"posterior": vars(posterior), "carried": run.carried, "summary": encode(run.summary())}
+    save_tensors(folder / "posterior.pt", stored)
     write_table(folder / "summary.csv", run.summary())
     results = {
         name: getattr(posterior, name)
@@ -188,8 +191,8 @@ def read_warm_start(folder: Path) -> Start | None:
         return Start(**load_tensors(path))
 
 
-def read_run(folder: Path, model: StateSpaceModel | None) -> dict[str, Any]:
-    """The fields of the `Run` in a folder."""
+def read_run(kind: type[_Run], folder: Path, model: StateSpaceModel | None) -> _Run:
+    """Return the run in a folder, as an instance of `kind`."""
     status, record, settings, inputs, model = read_start(folder, model)
     if status != "finished" and not current(folder, "posterior.pt").exists():
         raise RunError(f"{folder} has not finished. Go on with: torchsv resume {folder}")
@@ -197,8 +200,10 @@ def read_run(folder: Path, model: StateSpaceModel | None) -> dict[str, Any]:
         stored = load_tensors(current(folder, "posterior.pt"))
         posterior, carried = Posterior(**stored["posterior"]), stored["carried"]
     settings = dataclasses.replace(settings, draws=posterior.draws)  # an extension may be under way
-    fields = {"record": record, "inputs": inputs, "settings": settings, "posterior": posterior}
-    return fields | {"_model": model, "carried": carried, "path": folder}
+    run = kind(record, inputs, settings, posterior, model, carried, folder)
+    if "summary" in stored:  # the diagnostics of thousands of parameters take longer than a day's update
+        run._summary = decode(stored["summary"])
+    return run
 
 
 def _restore(model: StateSpaceModel, priors: dict[str, Any], state: dict[str, Any]) -> None:

@@ -100,6 +100,8 @@ class Workers:
             if processes * _PROCESS_BYTES > machine_memory():
                 raise SettingsError(f"{processes} processes do not fit in memory. Take fewer threads or processes.")
             compiling.available()  # gives its notice here, once, and not in each worker
+            # A worker that has grown is replaced between jobs. That loses nothing, and large fits do grow.
+            warnings.filterwarnings("ignore", "A worker (stopped|was restarted) while some jobs", UserWarning)
             start = {"initializer": _start_worker, "initargs": (os.getpid(),)}
             if self._on_gpu:
                 self._executors = [loky.ProcessPoolExecutor(1, **start) for _ in range(processes)]

@@ -129,7 +129,8 @@ def _ignores_the_path(posterior: Posterior, figures: Mapping[str, float]) -> boo
     """Whether a user's kernel left the path where it was. The built-in samplers report on it in ways of their own."""
     if "update_rate" in figures or posterior.log_evidence is not None:
         return False
-    return posterior.paths.shape[1] > 1 and bool(posterior.paths.diff(dim=1).eq(0).all())
+    paths = posterior.paths.unbind(1)
+    return len(paths) > 1 and all(path.equal(paths[0]) for path in paths[1:])
 
 
 def _has_stalled(posterior: Posterior, figures: Mapping[str, float]) -> bool:

@@ -91,4 +91,5 @@ def _units_message(names: list[str], ratio: float) -> str:
 
 def _typical(returns: pd.DataFrame, rows: int = _YEAR) -> pd.Series:
     """The standard deviation of each series' last rows, estimated so that a few wild days do not move it."""
-    return returns.abs().where(returns != 0).apply(lambda column: column.dropna().tail(rows).median()) / 0.6745
+    sizes = returns.abs().where(returns != 0)[::-1]
+    return sizes.where(sizes.notna().cumsum() <= rows).median() / 0.6745
