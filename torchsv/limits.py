@@ -6,9 +6,11 @@ not in a hang or in a process that the system kills. `docs/scaling.md` lists the
 
 from __future__ import annotations
 
+import ctypes
 import math
 import operator
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -153,3 +155,16 @@ def machine_memory() -> float:
     with suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each step's temporaries to the system, only to fault them in again.
+
+    It holds for the whole process, so only the command line and worker processes call it.
+    """
+    if sys.platform == "linux":
+        trim_threshold, mmap_threshold = -1, -3  # the C library's numbers for these options
+        with suppress(AttributeError, OSError):
+            library = ctypes.CDLL(None)
+            library.mallopt(mmap_threshold, 32 << 20)
+            library.mallopt(trim_threshold, 512 << 20)

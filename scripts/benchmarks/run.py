@@ -20,11 +20,12 @@ from own_models import OWN_MODELS
 import torchsv
 from torchsv import gft, mcmc, smc
 from torchsv.core.data import Data
+from torchsv.limits import keep_freed_memory
 from torchsv.mcmc.chains import Chains
 from torchsv.mcmc.kernel import ChainState
 from torchsv.models import build
 from torchsv.ops import eigen
-from torchsv.runs.jobs.memory import PeakMemory, keep_freed_memory
+from torchsv.runs.jobs.memory import PeakMemory
 
 PEERS = Path(__file__).parent / "peers"
 

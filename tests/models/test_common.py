@@ -42,6 +42,17 @@ def test_the_density_is_the_one_that_the_manual_states():
     torch.testing.assert_close(model.log_density(params, path, Data(y)), expected, atol=1e-4, rtol=0)
 
 
+def test_the_whitened_draws_are_student_with_variance_one():
+    torch.manual_seed(0)
+    model = build("cmsv-gft", 3)
+    params = model.as_params(model.example_params() | {"nu": [3.0, 6.0, 30.0]})
+    path, y, _ = model.simulate(1, params, seed=0)
+    law = model.emission(model.broadcast(params, 0), path[0], Data(y).at(0)[1])
+    shocks = law.condition(law.sample((20_000,)), None)[1]
+    for column, nu in zip(shocks.T, params["nu"].tolist(), strict=True):
+        assert scipy.stats.kstest(column, scipy.stats.t(nu, scale=math.sqrt(1 - 2 / nu)).cdf).pvalue > 1e-4
+
+
 def test_leverage_leaves_every_series_its_stated_variance():
     model, count = build("cmsv-gft", 3), 40_000
     params = model.as_params({**model.example_params(), "nu": 3.0, "rho": -0.9, "rho_c": -0.9})

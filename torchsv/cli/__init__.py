@@ -24,6 +24,7 @@ from torchsv.cli import (
     update,
 )
 from torchsv.errors import TorchsvError, TorchsvWarning
+from torchsv.limits import keep_freed_memory
 
 app = typer.Typer(
     help="Stochastic volatility and sequential Monte Carlo on PyTorch.",
@@ -51,6 +52,7 @@ for command in (
 
 def main(arguments: list[str] | None = None) -> None:
     """A user's mistake ends with its message and status 1, and no traceback."""
+    keep_freed_memory()
     atexit.register(gc.freeze)  # which spares a last collection of all that torch and Numba made: about a second
     gc.set_threshold(*gc.get_threshold()[:2], 1000)  # and this spares the full collections during their imports
     with warnings.catch_warnings():

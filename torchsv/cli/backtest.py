@@ -58,12 +58,10 @@ def backtest(
     """Score forecasts, portfolios and a book's risk out of sample."""
     import torchsv
     from torchsv.evaluation.backtesting.coverage import LEGEND
-    from torchsv.runs.jobs.memory import keep_freed_memory
 
     check_size("days", days)
     if out is not None:
         _check_folder(out)
-    keep_freed_memory()
     returns = torchsv.data.read_returns(*files, **reading)
     tell(returns.notices, [])
     assets, shared = list(returns.table.columns), {name: reading.get(name) for name in ("decimal", "encoding")}

@@ -23,12 +23,10 @@ def compare(
 ) -> None:
     """Compare runs by their marginal likelihood and DIC."""
     import torchsv
-    from torchsv.runs.jobs.memory import keep_freed_memory
     from torchsv.runs.outputs import PAGE, check_replaceable
 
     if page is not None:
         check_replaceable(page, PAGE)
-    keep_freed_memory()
     fits = [torchsv.load(run) for run in runs]
     table = torchsv.evaluation.compare(
         fits, method=method, draws=draws, particles=particles, seed=seed, scheduler=scheduler, device=device

@@ -118,9 +118,7 @@ def sample_and_show(
 ) -> None:
     """Sample and print the result, or say how to go on. With `replacing`, the folder holds an older run."""
     from torchsv.runs.folder.replacement import PENDING
-    from torchsv.runs.jobs.memory import keep_freed_memory
 
-    keep_freed_memory()
     resumable = (folder / PENDING,) if replacing else (folder, folder / PENDING)
     other = "The older run stays until then." if replacing else "With --draws, it goes to another number of draws."
     again = f"To go on from the last checkpoint: torchsv resume {folder}"

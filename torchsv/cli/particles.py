@@ -44,7 +44,6 @@ def particles(
 ) -> None:
     """Measure what each particle count buys, for a fit or for any model at given parameters, and recommend one."""
     import torchsv
-    from torchsv.runs.jobs.memory import keep_freed_memory
     from torchsv.runs.outputs import PAGE, check_replaceable
 
     if run.is_file() and (model is None or out is None):
@@ -53,7 +52,6 @@ def particles(
         raise SettingsError(f"{run} is no file of observations, which --fix, --resamplers, --sqmc and the like need.")
     folder, sizes = out or run, common.whole_numbers(counts, "--counts")
     check_replaceable(folder / "particles.html", PAGE)
-    keep_freed_memory()
     settings: dict[str, Any] = {"repeats": repeats, "seed": seed, "scheduler": scheduler, "keep": keep}
     settings |= {} if sweeps is None else {"sweeps": sweeps}
     settings |= {"proposals": proposals.split(",")} if proposals else {}

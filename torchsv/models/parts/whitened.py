@@ -74,9 +74,10 @@ class CorrelatedStudent(VectorDistribution):
         return self.normal.covariance_matrix
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        nu = self.nu.expand(self._extended_shape(sample_shape))
-        shocks = StudentT(nu, torch.zeros_like(nu), _unit_scale(nu)).rsample()
-        return self.normal.at(shocks)
+        """Draw the shocks by Bailey's (1994) polar method, which is far quicker than one through gamma variables."""
+        tail, turn = torch.rand(2, *self._extended_shape(sample_shape), dtype=self.nu.dtype, device=self.nu.device)
+        squared_radius = (self.nu - 2) * ((1 - tail).log() * (-2 / self.nu)).expm1()
+        return self.normal.at(squared_radius.sqrt() * (2 * math.pi * turn).cos())
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.condition(value, None)[0]

@@ -1,27 +1,10 @@
-"""The memory of a process: measuring what tensors take, and keeping the allocator quick."""
+"""Measures the memory that tensors take."""
 
-import ctypes
-import sys
 import weakref
-from contextlib import suppress
 from typing import Any
 
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # the C library's names for them
-
-
-def keep_freed_memory() -> None:
-    """Stop glibc from returning each step's temporaries to the system, only to fault them in again.
-
-    It holds for the whole process, so only the command line and worker processes call it.
-    """
-    if sys.platform == "linux":
-        with suppress(AttributeError, OSError):
-            library = ctypes.CDLL(None)
-            library.mallopt(_MMAP_THRESHOLD, 32 << 20)
-            library.mallopt(_TRIM_THRESHOLD, 512 << 20)
 
 
 class PeakMemory(TorchDispatchMode):

@@ -23,10 +23,9 @@ import torch
 from torchsv.core.devices import gpus, is_gpu
 from torchsv.core.random import derive_seed, seeded_everywhere
 from torchsv.errors import RunError, SettingsError
-from torchsv.limits import check_size, check_sizes, machine_memory
+from torchsv.limits import check_size, check_sizes, keep_freed_memory, machine_memory
 from torchsv.ops.cpu import compiling
 from torchsv.runs.jobs.interrupts import Interrupts
-from torchsv.runs.jobs.memory import keep_freed_memory
 from torchsv.runs.jobs.results import ResultStore
 
 _CONNECT_SECONDS = 30
