@@ -6,6 +6,7 @@ import pandas as pd
 from study import Study
 
 import torchsv
+from torchsv.evaluation import compare
 
 TRUTH = {"mu_h": 0.3, "phi_h": 0.9, "sigma2_h": 0.05, "mu_q": 0.7, "phi_q": 0.8, "sigma2_q": 0.05}
 TRUTH |= {"psi_h": -0.5, "psi_q": -0.3, "eta2_h": 0.2, "eta2_q": 0.2, "rho": -0.5, "nu": 20.0}
@@ -39,7 +40,7 @@ def simulate(label: str, name: str, days: int, **options: Any) -> None:
     study.show(label, pd.concat(study.jobs(label, replicate, jobs)).groupby("parameter", sort=False).mean())
 
 
-study = Study(__file__, __doc__, ("stages", "tails", "asia"))
+study = Study(__file__, __doc__, ("stages", "tails", "asia", "dcc"))
 if study.wants("stages"):
     simulate("joint", "rmsv-gft", 500)
     simulate("two-stage", "rmsv-gft", 500, two_stage=True)
@@ -50,3 +51,12 @@ if study.wants("asia"):
         "asia", "msvlt-gft", study.returns("asia3_returns", 3), priors="ksc", **study.sampling(1000, 20_000)
     )
     study.show("tables-15-17", fit.summary())
+if study.wants("dcc"):
+    returns, names = study.returns("asia3_returns", 2), ["msv-dcc", "msv-gft", "msv-cc"][: study.size(1, 3, 3)]
+    settings = study.sampling(1000, 20_000) | study.size({}, {"warmup": 150, "draws": "auto"}, {})
+    fits = {name: study.fit(name, name, returns, priors="tied", **settings) for name in names}
+    study.show("table-7", fits["msv-dcc"].summary())
+    if not study.quick:  # its fit is too short for an evidence, and each day of this backtest moves 80,000 matrices
+        study.show("table-7-evidence", compare(fits, draws=study.size(0, 64, 2048), scheduler=study.scheduler))
+        shorter = study.size({}, {"warmup": 80, "draws": 120}, {})
+        study.backtest("asia-forecasts", [*names, "garch-dcc-t"], returns, 250, 250, priors="tied", **shorter)
