@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 import torchsv
 from torchsv.cli import app
+from torchsv.cli.forecast import _book_report
 from torchsv.core.space import ParameterSpace
 from torchsv.errors import ModelError, SettingsError
 from torchsv.evaluation import backtest
@@ -161,6 +162,14 @@ def test_the_command_writes_the_risk_model_and_no_pairs(tmp_path):
     assert (
         '\ncovariance,1,"y1,y103",' in CliRunner().invoke(app, [*command, "--horizon", "1", "--csv", "--pairs"]).stdout
     )
+
+
+def test_a_terminal_shows_the_largest_parts_of_a_books_risk(fit):
+    forecast, amounts = fit.forecast(paths=400), np.where(np.arange(MANY) == 77, -1e6, 1.0)
+    book = forecast.book(amounts, units="log-percent")
+    heading, parts = [*_book_report(forecast, book, (0.99,), csv=False, pairs=False).items()][-1]
+    assert "the 10 largest of 103" in heading
+    assert (len(parts), parts.index[0]) == (10, "y78")
 
 
 @pytest.mark.slow

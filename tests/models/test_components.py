@@ -68,6 +68,11 @@ def test_components_that_cannot_serve_are_refused(options, message):
         build("cmsv-pc", 3, **options)
 
 
+def test_a_fit_refuses_a_number_of_components_that_is_not_whole():
+    with pytest.raises(SettingsError, match=r"a whole number, not 2\.5"):
+        torchsv.fit("cmsv-pc", market(8, 1, days=40)[0], options={"factors": 2.5})
+
+
 def test_a_stored_run_keeps_its_components_and_a_warm_start_finds_them_anew(tmp_path):
     returns, options = market(41, 2, days=120)[0], {"sampler_options": {"max_steps": 2}, **SHORT}
     fit = torchsv.fit("auto", returns, out=tmp_path / "run", **options)

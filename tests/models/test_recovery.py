@@ -7,6 +7,7 @@ import torchsv
 from tests.cases import simulated
 from torchsv.core.space import ParameterSpace
 from torchsv.models import build
+from torchsv.models.parts.correlation.base import to_correlation
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
 # A few years of returns say little about a correlation's dynamics, or about degrees of freedom.
@@ -17,14 +18,21 @@ def uninformed(model, params):
     """The parameters whose draws have over 2/3 of their prior's interquartile range, on the unconstrained scale.
 
     A vector counts by its median element. The ratio's relative noise is about 0.12 at 100 effective draws.
+    `Lambda` counts by its correlation alone, since its scales cancel in the returns' distribution.
     """
     torch.manual_seed(0)
     space, quartiles = ParameterSpace(model), torch.tensor([0.25, 0.75]).double()
-    posterior, prior = (
-        space.unconstrain(draws).flatten(0, -2).quantile(quartiles, 0).diff(dim=0)[0]
-        for draws in (params, model.sample_prior((4000,)))
-    )
-    ratios = {name: (posterior / prior)[[owner == name for owner in space.owners]] for name in space.owners}
+    from_prior = model.sample_prior((4000,))
+
+    def ratio(function):
+        ranges = [
+            function(draws).flatten(0, -2).quantile(quartiles, 0).diff(dim=0)[0] for draws in (params, from_prior)
+        ]
+        return ranges[0] / ranges[1]
+
+    ratios = {name: ratio(space.unconstrain)[[owner == name for owner in space.owners]] for name in set(space.owners)}
+    if "Lambda" in ratios:
+        ratios["Lambda"] = ratio(lambda draws: to_correlation(draws["Lambda"])[..., 1:, 0])
     return {name for name, ratio in ratios.items() if not ratio.median() < 2 / 3}
 
 

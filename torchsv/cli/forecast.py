@@ -127,10 +127,14 @@ def _book_report(
         parts = parts[["value_at_risk", "expected_shortfall"]].add_suffix("_contribution")
         long = [_long(risk).assign(series="book"), _long(parts.rename_axis(["day", "level", "series"]))]
         return {"": pd.concat([result.table(pairs=pairs), *long], ignore_index=True)}
-    parts = book.contributions(max(levels))
+    parts = book.contributions(max(levels)).query("position != 0")
+    heading = f"Each asset's part of the risk at {max(levels):.1%}, up to day {last}, and its share of the shortfall."
+    if len(parts) > 3 * _SHOWN_OF_MANY:
+        heading += f" These are the {_SHOWN_OF_MANY} largest of {len(parts)}; --csv gives all."
+        parts = parts.sort_values("share", key=abs, ascending=False).head(_SHOWN_OF_MANY)
     return {
         f"{book.description}\nUp to the first and last day, with Monte Carlo errors (se).": risk.loc[sorted({1, last})],
-        f"Each asset's part of the risk at {max(levels):.1%}, up to day {last}.": parts[parts["position"] != 0],
+        heading: parts,
     }
 
 

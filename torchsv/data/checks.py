@@ -32,7 +32,8 @@ def check_returns(table: pd.DataFrame) -> list[str]:
     days = table.count()
     if (days < MIN_DAYS).any():
         short = listing(f"{name!r} has {number}" for name, number in days[days < MIN_DAYS].items())
-        raise DataError(f"Too few days: a series needs {MIN_DAYS} returns, and {short}.{hint}")
+        way_out = hint or " --columns picks the others." * bool((days >= MIN_DAYS).any())
+        raise DataError(f"Too few days: a series needs {MIN_DAYS} returns, and {short}.{way_out}")
     # Prices that grow at a fixed rate give returns that differ by rounding alone.
     constant = table.columns[table.max() - table.min() <= 1e-9 * table.abs().max()]
     if len(constant):

@@ -51,7 +51,9 @@ def principal_loadings(series: Tensor, factors: int) -> tuple[Tensor, Tensor, Te
 
 
 def factor_names(count: int, most: int, *, fewest: int = 1) -> list[str]:
-    if not isinstance(count, int) or not fewest <= count <= most:
+    if not isinstance(count, int):
+        raise SettingsError(f"The number of factors must be a whole number, not {count!r}.")
+    if not fewest <= count <= most:
         raise SettingsError(f"With these series the model takes {fewest} to {most} factors, not {count}.")
     return [f"f{k + 1}" for k in range(count)]
 

@@ -49,10 +49,12 @@ class Recipe:
             return self, []
         name, options, notices = self.model, dict(self.options), []
         if name == AUTO:
-            if unknown := [option for option in options if option not in AUTO_OPTIONS]:
-                raise SettingsError(f"auto has no option {unknown[0]!r}; it takes only groups. Name a model instead.")
             given = {"realized": realized, "covariates": covariates, "groups": options.get("groups")}
             name = pick_model(returns.shape[1], **{key: value is not None for key, value in given.items()})
+            if unknown := [option for option in options if option not in AUTO_OPTIONS]:
+                raise SettingsError(
+                    f"auto has no option {unknown[0]!r}; it takes only groups. Name a model instead: it picks {name}."
+                )
             notices.append(f"Model: auto picks {name} for {returns.shape[1]} series.")
         if "groups" in options_of(name) and options.get("groups") is None and returns.shape[1] > 1:
             numbers = cluster_assets(torch.tensor(returns.to_numpy(float)))

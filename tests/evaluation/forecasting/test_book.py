@@ -37,6 +37,13 @@ def test_one_position_has_the_risk_of_a_log_normal_price(position):
     assert linear / risk["value_at_risk"][10, 0.99] == pytest.approx(1.154 if position > 0 else 0.860, abs=0.005)
 
 
+def test_a_book_says_when_its_risk_leans_on_the_mean_returns():
+    forecast = normal_forecast(4000, horizon=10)
+    assert "mean returns" not in forecast.book({"A": -1e6}).description
+    forecast.returns[..., 0] -= 0.5  # over ten days, 0.8 sd
+    assert "median profit by day 10 is 4" in forecast.book({"A": -1e6}).description
+
+
 def test_the_errors_are_the_spread_between_seeds():
     risks = pd.concat([normal_forecast(4000, seed=seed).book([3, -1, 2]).risk(0.99) for seed in range(200)])
     for name in ("value_at_risk", "expected_shortfall"):

@@ -17,6 +17,7 @@ from torchsv.evaluation.tables import vector_table
 from torchsv.limits import check_size
 
 BOOK_LEVELS = (0.95, 0.975, 0.99)
+_LARGE_DRIFT = 0.4  # of the profit's interquartile range, which is about half an sd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,12 +39,12 @@ class Book:
 
     @property
     def description(self) -> str:
-        """A sentence that says what is held, and in which units."""
+        """Sentences that say what is held and in which units, and whether the risk leans on the mean returns."""
         held = self.positions[self.positions != 0]
         return (
             f"A book of {len(held)} of the {len(self.positions)} assets, worth {held.sum():,.2f} net and "
             f"{held.abs().sum():,.2f} gross, revalued along {len(self._returns):,} paths of {UNITS[self.units]}. "
-            "Losses are positive, in the positions' currency."
+            f"Losses are positive, in the positions' currency.{self._drift_notice()}"
         )
 
     def profits(self) -> pd.DataFrame:
@@ -85,6 +86,16 @@ class Book:
     @cached_property
     def _profits(self) -> Tensor:
         return by_paths(lambda some: self._asset_profits(some).sum(-1), self._returns)
+
+    def _drift_notice(self) -> str:
+        """A short history gives a wild mean return, which over some days can outweigh the risk."""
+        low, median, high = self._profits[:, -1].quantile(self._profits.new_tensor([0.25, 0.5, 0.75])).tolist()
+        if abs(median) <= _LARGE_DRIFT * (high - low):
+            return ""
+        return (
+            f" The forecast's mean returns move this risk a great deal: the median profit by day {len(self._days)} is "
+            f"{median:,.2f}. Outside a stress test, they come from the fitted days. A short history makes them wild."
+        )
 
     def _asset_profits(self, returns: Tensor) -> Tensor:
         profits = Portfolio(torch.tensor(self.positions.to_numpy()), self.units).asset_profits(returns)
