@@ -17,7 +17,7 @@ if study.wants("forecasts"):
     baselines = ["garch-dcc-t", "ewma", "historical", "garch-dcc", "garch-bekk", "garch-gft-dcs", "equal-weight"]
     study.backtest("tables-6-7", ["msvl-gft", *baselines], returns, 755, 63, priors="ksc")
 if study.wants("competitors"):
-    usual = ["msv-cc", "msvl-cc", "msv-gft", "msvl-gft", "msvl-chol", "msvl-pairwise"]
+    usual = ["msv-cc", "msvl-cc", "msv-gft", "msvl-gft", "msvl-chol"]
     names = study.size(["msv-cc"], usual, [*family, "msv-pairwise", "msvl-pairwise"])
     shorter = study.size({}, {"warmup": 120, "draws": 120}, {})
     study.backtest("competitors", names, returns, 755, 378, priors="ksc", **shorter)

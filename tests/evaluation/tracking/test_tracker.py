@@ -37,6 +37,16 @@ def crashed(fit):
     return fit.update(CRASH)
 
 
+def test_a_joint_fall_does_not_throw_the_volatilities_of_the_pairwise_model():
+    """Summed over all pairs, the copulas of equal returns gain more from a lower volatility than the assets lose."""
+    noise = np.random.default_rng(0).normal(size=(41, 7))
+    returns = pd.DataFrame(0.8 * noise[:, :1] + 0.6 * noise[:, 1:], columns=list("ABCDEF"))
+    returns.iloc[-1] = -8.0
+    short = {"chains": 1, "warmup": 0, "draws": 4, "fix": {"mu_q": 0.8, "phi_h": 0.9, "sigma2_h": 0.05}}
+    updated = torchsv.fit("msv-pairwise", returns[:-1], **short).update(returns)
+    assert updated.forecast(paths=200).volatility["mean"].stack().between(0.6, 5).all()
+
+
 def exact_mu(y):
     """The posterior mean and sd of the linear model's level, by the Kalman filter on a grid."""
     grid = torch.linspace(-4, 4, 401, dtype=torch.float64)

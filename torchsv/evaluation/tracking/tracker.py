@@ -36,12 +36,17 @@ _REFRESH_WARMUP, _REFRESH_DRAWS = 40, 256  # the draws are those of all chains t
 
 def filters_for(model: StateSpaceModel, posterior: Posterior) -> type[Filters]:
     """Choose the filters. A model that names no assets may have any emission, so it gets the exact ones."""
-    if not (returns_view(model).assets and capability(model, "autoregression")):
+    if not (returns_view(model).assets and capability(model, "autoregression")) or _is_composite(model):
         return ParticleFilters
     gaussian = autoregression_of(model, to_device(posterior.flat(1)[0], model.device)).mean.shape[-1]
     if gaussian != posterior.last_state.shape[-1]:
         return ParticleFilters
     return GaussianFilters if gaussian <= MOST_CORRELATED else DiagonalFilters
+
+
+def _is_composite(model: StateSpaceModel) -> bool:
+    """A composite likelihood may have no upper bound on new days, so nothing that follows gradients may climb it."""
+    return not getattr(model, "normalised", True)
 
 
 def advance_filters(filters: Filters, data: Data, row: int, seed: int, *, learn: bool) -> tuple[Filters, torch.Tensor]:
@@ -99,7 +104,8 @@ class Tracker:
         self.seeds.append(seed)
         if not self.filters.is_thin:
             return Outcome(float(log_score), False, None)
-        if not refresh or self.settings.chains * self.settings.draws < _REFRESH_DRAWS:  # a trial fit is not worth one
+        is_trial = self.settings.chains * self.settings.draws < _REFRESH_DRAWS  # and so not worth a refresh
+        if not refresh or is_trial or _is_composite(self.model):
             return Outcome(float(log_score), False, self.filters.effective_draws)
         try:
             effective = self._refresh(data.days(0, row + 1), derive_seed(seed, row, 1))
