@@ -173,7 +173,8 @@ def test_a_terminal_shows_the_largest_parts_of_a_books_risk(fit):
 
 
 @pytest.mark.slow
-def test_the_report_and_its_checks_form_no_matrix(tmp_path):
+def test_the_report_and_its_checks_form_no_matrix(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchsv.report.plots._PRIOR_DRAWS", 1000)  # the usual number happens to be a multiple of MANY
     fit = made_fit("cmsv-pc")
     with Matrices() as formed:
         page = fit.report(tmp_path / "report.html", horizon=2).read_text()
