@@ -1,4 +1,4 @@
-"""The block and factor models of Chen, Fei and Yu (2025, appendix H) on 29 Dow stocks, 2006 to 2015."""
+"""The block and factor models of Chen, Fei and Yu (2025, appendix H), and ours, on 29 Dow stocks, 2006 to 2015."""
 
 from study import Study
 
@@ -10,7 +10,7 @@ SECTORS = {
     "health": "JNJ MRK PFE UNH",
 }
 
-study = Study(__file__, __doc__, ("block", "factor"))
+study = Study(__file__, __doc__, ("common", "block", "factor"))
 returns = study.returns("dow29_adjclose_2000_2015", 4)
 if study.quick:
     groups, leaders = dict(zip(returns, "aabb", strict=True)), []
@@ -21,6 +21,9 @@ else:
     )
     returns = returns.loc["2006":, [*leaders, *returns.columns.drop(leaders)]]  # the first assets name the factors
 
+if study.wants("common"):
+    fit = study.fit("common", "cmsv-gft-block", returns, options={"groups": groups}, **study.sampling(1000, 20_000))
+    study.show("common", fit.summary())
 # Series are coupled more tightly here than the transport map knows, which longer trajectories make up for.
 if study.wants("block"):
     tuning = {"sampler_options": {"trajectory": 7.5, "max_steps": 96}, **study.size({}, {"warmup": 200}, {})}
