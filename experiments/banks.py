@@ -18,7 +18,7 @@ if study.wants("estimates"):
 if study.wants("forecasts"):
     usual = ["msvl-gft", "rmsvl-cc", "rmsvl-gft", "fmsv", "fmrsv", "fmrsv-nl"]
     models = study.size(["rmsvl-gft"], usual, [*usual, "rmsv-cc", "rmsv-gft"])
-    shorter = study.size({}, {"warmup": 100, "draws": 60, "window": 1000}, {})
+    sampling = study.size({}, {"chains": 4, "draws": 600, "window": 1000}, {})
     result = study.backtest(
         "backtest",
         [*models, "garch-dcc-t", "garch-dcc", "equal-weight"],
@@ -27,7 +27,7 @@ if study.wants("forecasts"):
         250,
         realized=realized,
         index=market,
-        **shorter,
+        **sampling,
     )
     errors = {}
     for name, forecast in result.forecasts.items():

@@ -19,5 +19,5 @@ if study.wants("forecasts"):
 if study.wants("competitors"):
     usual = ["msv-cc", "msvl-cc", "msv-gft", "msvl-gft", "msvl-chol"]
     names = study.size(["msv-cc"], usual, [*family, "msv-pairwise", "msvl-pairwise"])
-    shorter = study.size({}, {"warmup": 120, "draws": 120}, {})
-    study.backtest("competitors", names, returns, 755, 378, priors="ksc", **shorter)
+    sampling = study.size({}, {"chains": 4, "draws": 1000}, {})
+    study.backtest("competitors", names, returns, 755, 755, priors="ksc", **sampling)
