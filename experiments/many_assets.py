@@ -24,7 +24,7 @@ else:
 if study.wants("common"):
     fit = study.fit("common", "cmsv-gft-block", returns, options={"groups": groups}, **study.sampling(1000, 20_000))
     study.show("common", fit.summary())
-# Series are coupled more tightly here than the transport map knows, which longer trajectories make up for.
+# HMC's steps are short for this model, which longer trajectories make up for.
 if study.wants("block"):
     tuning = {"sampler_options": {"trajectory": 7.5, "max_steps": 96}, **study.size({}, {"warmup": 200}, {})}
     settings = {"priors": "ksc", **study.sampling(2000, 20_000), **tuning}
