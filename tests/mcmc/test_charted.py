@@ -7,9 +7,19 @@ import torchsv
 from tests.cases import gaps, simulated, tame
 from torchsv.evaluation import evidence
 from torchsv.mcmc import critical_value, geweke_test, make_kernel
-from torchsv.models import build, charted_dcc, dcc_frame
+from torchsv.models import build
+from torchsv.models.dcc import frame, innovations
+from torchsv.models.dcc.chart import DCCChart
+from torchsv.models.dcc.logarithms import ChartedDCC
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
+
+
+@pytest.fixture(params=["innovations", "logarithms"])
+def chart(request, monkeypatch):
+    """HMC takes the first on the CPU, and the second elsewhere."""
+    if request.param == "logarithms":
+        monkeypatch.setattr(ChartedDCC, "for_hmc", lambda self: self)
 
 
 def worst(model, missing=None):
@@ -27,11 +37,13 @@ def worst(model, missing=None):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("chart")
 def test_the_kernel_leaves_the_posterior_invariant():
     assert worst(tame("msv-dcc")) < 1
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("chart")
 def test_so_it_does_with_three_assets_leverage_tails_and_gaps():
     priors = {name: parameter.spec for name, parameter in tame("msvlt-gft").declared.items()}
     model = build("msvlt-dcc", 3).set_priors(
@@ -49,14 +61,22 @@ def test_so_it_does_under_the_tied_prior():
 
 @pytest.mark.slow
 def test_a_chart_without_the_jacobian_of_the_exponential_is_caught(monkeypatch):
-    monkeypatch.setattr(dcc_frame, "log_exp_jacobian", lambda values: 0 * values.sum(-1))
+    monkeypatch.setattr(ChartedDCC, "for_hmc", lambda self: self)
+    monkeypatch.setattr(frame, "log_exp_jacobian", lambda values: 0 * values.sum(-1))
+    assert worst(tame("msv-dcc")) > 1
+
+
+@pytest.mark.slow
+def test_a_bartlett_factor_with_the_wrong_degrees_of_freedom_is_caught(monkeypatch):
+    right = innovations.InnovatedDCC._degrees
+    monkeypatch.setattr(innovations.InnovatedDCC, "_degrees", lambda *arguments: right(*arguments) + 1)
     assert worst(tame("msv-dcc")) > 1
 
 
 @pytest.mark.slow
 def test_a_level_without_its_jacobian_is_caught(monkeypatch):
-    right = charted_dcc.ChartedDCC.stretch_parameter
-    monkeypatch.setattr(charted_dcc.ChartedDCC, "stretch_parameter", lambda *a, **k: (right(*a, **k)[0], 0.0))
+    right = DCCChart.stretch_parameter
+    monkeypatch.setattr(DCCChart, "stretch_parameter", lambda *a, **k: (right(*a, **k)[0], 0.0))
     assert worst(tame("msv-dcc")) > 1
 
 

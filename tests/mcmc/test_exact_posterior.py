@@ -13,7 +13,7 @@ import torchsv
 from tests.marks import slow
 from torchsv.core import Autoregression
 from torchsv.core.space import ParameterSpace
-from torchsv.mcmc import hmc, pmmh, smc2
+from torchsv.mcmc import integrators, pmmh, smc2
 from torchsv.models import LinearGaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsv.errors.ConvergenceWarning")
@@ -92,14 +92,14 @@ def test_a_wrong_acceptance_rule_is_caught(module, sampler, monkeypatch):
 
 
 def test_momenta_that_are_too_small_are_caught_by_the_variance(monkeypatch):
-    right = hmc.split_leapfrog
+    right = integrators.split_leapfrog
 
     def too_cold(*arguments):
         with monkeypatch.context() as patch:
             patch.setattr(torch, "randn_like", lambda like: 0.75 * torch.randn(like.shape, dtype=like.dtype))
             return right(*arguments)
 
-    monkeypatch.setattr(hmc, "split_leapfrog", too_cold)
+    monkeypatch.setitem(integrators.SPLIT_INTEGRATORS, "leapfrog", (too_cold, 1))
     assert "variance" in failures("hmc")
 
 

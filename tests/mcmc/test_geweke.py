@@ -20,6 +20,7 @@ KERNELS = {
     "joint": ("pgas", {"particles": 4, "block": 3, "trajectory": 2.0}),
     "systematic": ("pgas", {**PLAIN, "block": 3, "resampling": "systematic"}),
     "hmc": ("hmc", {"max_steps": 6}),
+    "omelyan": ("hmc", {"max_steps": 10, "integrator": "omelyan"}),
     "hmc+pgas": ("hmc+pgas", {"particles": 4, "block": 3}),
     "hmc+pgas-whole": ("hmc+pgas", {"particles": 6, "block": None}),
 }
@@ -63,6 +64,7 @@ SLOW = [
     *[(name, kernel, False) for name in CASES for kernel in applicable(name)],
     *[(name, kernel, True) for name in GAPPY for kernel in applicable(name)],
     *[("msvl-gft", kernel, False) for kernel in ("whole", "blocks", "joint")],
+    *[(name, "omelyan", False) for name in ("sv", "msvl-gft-block", "msvl-dcc")],
     *[("sv", kernel, False) for kernel in ("whole", "blocks", "no-ancestors", "twisted-whole")],
     ("msv-gft", "whole", False),
     *[("msvl-gft", kernel, True) for kernel in ("twisted", "hmc", "joint")],
@@ -109,7 +111,9 @@ def test_a_twist_without_its_correction_is_caught(monkeypatch):
     assert worst("sv", "twisted")[0] > 1
 
 
-@pytest.mark.parametrize("kernel", ["hmc", pytest.param("joint", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kernel", ["hmc", *(pytest.param(k, marks=pytest.mark.slow) for k in ("joint", "omelyan"))]
+)
 def test_a_transport_map_without_its_jacobian_is_caught(monkeypatch, kernel):
     right = Transport.to_path
     monkeypatch.setattr(Transport, "to_path", lambda *args: (right(*args)[0], torch.zeros(())))

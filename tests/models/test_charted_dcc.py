@@ -1,4 +1,4 @@
-"""The chart of a `dcc` model has exactly the model's posterior."""
+"""Each chart of a `dcc` model has exactly the model's posterior."""
 
 import pytest
 import torch
@@ -32,6 +32,30 @@ def test_the_density_is_the_models_times_the_jacobian(name, assets, missing):
     torch.testing.assert_close(day_by_day(chart, params, x, data), expected)
 
 
+@pytest.mark.parametrize(
+    ("name", "assets", "missing"), [("msv-dcc", 2, False), ("msvt-dcc", 3, True), ("msvxt-dcc", 3, True)]
+)
+def test_so_it_is_in_the_innovations(name, assets, missing):
+    model, logarithms, params, path, data = case(name, assets, missing=missing)
+    chart = logarithms.for_hmc()
+    assert chart is not logarithms
+    x = chart.from_model(params, path, data)
+    torch.testing.assert_close(chart.to_model(params, x, data), path)
+    derivative = jacobian(lambda path: chart.from_model(params, path, data), path).view(x.numel(), -1)
+    expected = model.log_density(params, path, data) - derivative.slogdet()[1]
+    torch.testing.assert_close(chart.log_density(params, x, data), expected)
+
+
+def test_the_two_charts_agree_to_first_order():
+    """The sites rest on that: they take a day's returns to tell of that day's x."""
+    model = build("msv-dcc", 3)
+    params = model.as_params(model.example_params() | {"k": 450.0, "phi_q": 0.8})
+    path, y, _ = model.simulate(3000, params, seed=0)
+    chart = model.gaussian_chart(Data(y))
+    pairs = [each.from_model(params, path, Data(y))[100:, 3:6] for each in (chart, chart.for_hmc())]
+    assert ((pairs[0] - pairs[1]).std(0) < pairs[0].std(0) / 4).all()
+
+
 def test_it_simulates_the_models_own_paths():
     model, chart, params, _, data = case("msvl-dcc", 3)
     own, charted = (
@@ -41,8 +65,10 @@ def test_it_simulates_the_models_own_paths():
     assert (gap.mean(0) / gap.std(0) * len(gap) ** 0.5).abs().max() < 4.5
 
 
-def test_the_gradient_is_that_of_finite_differences():
-    _, chart, params, path, data = case("msvl-dcc", 3)
+@pytest.mark.parametrize(("name", "innovations"), [("msvl-dcc", False), ("msvl-dcc", True), ("msv-dcc", True)])
+def test_the_gradient_is_that_of_finite_differences(name, innovations):
+    _, chart, params, path, data = case(name, 3)
+    chart = chart.for_hmc() if innovations else chart
     space = ParameterSpace(chart)
 
     def log_target(theta, x):

@@ -98,6 +98,9 @@ class Chart(GaussianLatents, Protocol):
     def for_sites(self) -> StateSpaceModel:
         """Return the model to which a Gaussian approximation is fitted: this one, or one that is close to it."""
 
+    def for_hmc(self) -> "Chart":
+        """Return this chart, or one for HMC alone, which has only a density of whole paths and is compiled already."""
+
     def stretch_parameter(
         self, name: str, value: Tensor, params: Params, *, inverse: bool = False
     ) -> tuple[Tensor, Tensor]:
@@ -112,6 +115,13 @@ class Charted(Protocol):
 
     def gaussian_chart(self, data: Data) -> Chart | None:
         """Return the chart, or None if there is none. It may be tuned to `data`, and is exact for any."""
+
+
+class Stiff(Protocol):
+    """A model that knows when its posterior is far from its Gaussian approximation."""
+
+    def is_stiff(self, data: Data) -> bool:
+        """Return whether HMC should by default take long trajectories, with an integrator of the fourth order."""
 
 
 class Guided(Protocol):

@@ -25,6 +25,8 @@ class ChartedHMC(Kernel):
 
     def __init__(self, model: StateSpaceModel, data: Data, chart: Any, trajectory: Trajectory) -> None:
         super().__init__(model, data)
+        if (own := chart.for_hmc()) is not chart:
+            chart, trajectory = own, trajectory._replace(compile=False)
         # A kept gradient would belong to the path before its round trip, and a resumed run would not repeat exactly.
         sites = AdaptiveSites(chart.for_sites(), data)
         self.chart, self.joint = chart, JointHMC(chart, data, sites, trajectory, cache_gradient=False)

@@ -23,8 +23,10 @@ from torchsv.smc.gradient.choice import GRADIENT_PROPOSALS
 KernelFactory = Callable[..., Kernel]
 
 _DEFAULT_BLOCK = 25
-_NAMED_OPTIONS = ("proposal", "resampling")  # the others take numbers
-_PARTICLE_OPTIONS = {"particles", "block", "twisted", *_NAMED_OPTIONS}
+_USUAL_TRAJECTORY = Trajectory(length=3.0, max_steps=64)
+_STIFF_TRAJECTORY = Trajectory(length=7.0, max_steps=80, integrator="omelyan")
+_NAMED_OPTIONS = ("proposal", "resampling", "integrator")  # the others take numbers
+_PARTICLE_OPTIONS = {"particles", "block", "twisted", "proposal", "resampling"}
 
 
 def make_kernel(model: StateSpaceModel, data: Data, sampler: str | KernelFactory = "auto", **options: Any) -> Kernel:
@@ -97,13 +99,17 @@ def _hmc(
     target_acceptance: float = 0.8,
     max_steps: int | None = None,
     compile: bool = False,
+    integrator: str | None = None,
 ) -> Kernel:
     """HMC for the parameters and the whole path."""
-    innovated = innovations_of(model, data) is not None
-    usual = LONG_TRAJECTORY if innovated else Trajectory(length=3.0, max_steps=64)
-    length = usual.length if trajectory is None else trajectory
-    settings = Trajectory(length, target_acceptance, usual.max_steps if max_steps is None else max_steps, compile)
+    innovated, stiff = innovations_of(model, data) is not None, capability(model, "is_stiff")
+    usual = LONG_TRAJECTORY if innovated else _STIFF_TRAJECTORY if stiff and stiff(data) else _USUAL_TRAJECTORY
+    given: dict[str, Any] = {"length": trajectory, "max_steps": max_steps, "integrator": integrator}
+    given = {name: value for name, value in given.items() if value is not None}
+    settings = usual._replace(acceptance=target_acceptance, compile=compile, **given)
     if innovated:
+        if settings.integrator != "leapfrog":
+            raise SettingsError("HMC on a model's innovations takes only the integrator leapfrog.")
         return InnovationHMC(model, data, settings)
     traits = traits_of(model, data)
     if not _states_its_own_density(model):

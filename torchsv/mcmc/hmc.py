@@ -1,7 +1,7 @@
 """Hamiltonian Monte Carlo kernels. Each is a choice of target, integrator and estimator of the metric.
 
 | Kernel           | Moves              | Holds                      | Integrator       | Metric from         |
-| `JointHMC`       | parameters and `u` | the other latent variables | `split_leapfrog` | draws and gradients |
+| `JointHMC`       | parameters and `u` | the other latent variables | a split one      | draws and gradients |
 | `InterweavedHMC` | parameters         | `u`, so the path follows   | `leapfrog`       | gradients           |
 | `CentredHMC`     | some parameters    | the path                   | `leapfrog`       | gradients           |
 
@@ -24,10 +24,10 @@ from torchsv.core.data import Data
 from torchsv.core.model import StateSpaceModel
 from torchsv.core.random import accept
 from torchsv.core.space import ParameterSpace
-from torchsv.errors import SettingsError
+from torchsv.errors import SettingsError, unknown_name
 from torchsv.mcmc.adaptation import WindowAdaptation
 from torchsv.mcmc.adaptive_sites import AdaptiveSites
-from torchsv.mcmc.integrators import Integrator, leapfrog, split_leapfrog
+from torchsv.mcmc.integrators import SPLIT_INTEGRATORS, Integrator, leapfrog
 from torchsv.mcmc.kernel import ChainState, Info, Kernel, Warmup
 from torchsv.mcmc.metric import Metric
 from torchsv.mcmc.metric_estimation import MetricEstimator, from_draws_and_gradients, from_gradients
@@ -39,19 +39,21 @@ _DIVERGENT = 1000.0  # an energy error this large means that the integrator has 
 class Trajectory(NamedTuple):
     """The mean `length` of a trajectory in posterior sds, the `acceptance` rate to tune for, and a cap on its steps.
 
-    With `compile`, its gradients run as compiled code.
+    With `compile`, its gradients run as compiled code. `integrator` names that of `JointHMC`.
     """
 
     length: float = 1.5
     acceptance: float = 0.8
     max_steps: int = 8
     compile: bool = False
+    integrator: str = "leapfrog"
 
 
 class Hamiltonian(Kernel):
     """One trajectory of random length from fresh momenta, and a Metropolis step. A subclass gives the `target`."""
 
     prefix = ""  # of the figures' names, which tells apart two Hamiltonian kernels in one sweep
+    _cycle = 1  # the integrator takes its steps in whole cycles of so many
 
     def __init__(
         self,
@@ -112,7 +114,9 @@ class Hamiltonian(Kernel):
         """Early in warm-up the metric is poor and steps are tiny, so trajectories are cut shorter."""
         early = warmup is not None and not warmup.in_last_window
         most = self.trajectory.max_steps // 2 if early else self.trajectory.max_steps
-        return max(1, min(round(length / self.adaptation.typical_step), most))
+        return self._cycle * max(
+            1, min(round(length / self.adaptation.typical_step / self._cycle), most // self._cycle)
+        )
 
     def _cached_point(self, target: Target, state: ChainState) -> Point | None:
         """The point of `state`, if the last step has evaluated it already."""
@@ -200,11 +204,18 @@ class JointHMC(_TransportedHMC):
     def __init__(
         self, model: StateSpaceModel, data: Data, sites: AdaptiveSites, trajectory: Trajectory, *, cache_gradient: bool
     ) -> None:
-        super().__init__(model, data, sites, split_leapfrog, from_draws_and_gradients, trajectory)
+        super().__init__(model, data, sites, leapfrog, from_draws_and_gradients, trajectory)
+        self._integrate_by(trajectory.integrator)
         self._cache_gradient = cache_gradient
         self._point: Point | None = None
         self._point_transport: Transport | None = None
         self._point_state: ChainState | None = None
+
+    def _integrate_by(self, name: str) -> None:
+        if name not in SPLIT_INTEGRATORS:
+            raise SettingsError(unknown_name("integrator", str(name), SPLIT_INTEGRATORS))
+        self.trajectory = self.trajectory._replace(integrator=name)
+        self.integrator, self._cycle = SPLIT_INTEGRATORS[name]
 
     def _cached_point(self, target: Target, state: ChainState) -> Point | None:
         if self._point is None or target.transport is not self._point_transport:
@@ -220,10 +231,12 @@ class JointHMC(_TransportedHMC):
             self._point, self._point_transport, self._point_state = point, target.transport, state
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"point": None if self._point is None else list(self._point)}
+        point = None if self._point is None else list(self._point)
+        return super().state_dict() | {"point": point, "integrator": self.trajectory.integrator}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         super().load_state_dict(saved)
+        self._integrate_by(saved.get("integrator", "leapfrog"))  # the one that the stored step size was tuned for
         self._point = None if saved["point"] is None else Point(*saved["point"])
         self._point_transport, self._point_state = self._transport, None
 

@@ -1,4 +1,4 @@
-"""Integrators of Hamilton's equations. Both are reversible and preserve volume, as the Metropolis step requires.
+"""Integrators of Hamilton's equations. All are reversible and preserve volume, as the Metropolis step requires.
 
 An integrator draws fresh momenta, takes `steps` steps of `size`, `(chains,)` or `(1,)`, from `start`, and returns
 the end point with the energy that was lost on the way, `(chains,)`, which is the log acceptance ratio.
@@ -6,7 +6,7 @@ the end point with the energy that was lost on the way, `(chains,)`, which is th
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,6 +16,11 @@ from torchsv.mcmc.metric import Metric
 from torchsv.mcmc.target import Point, Target
 
 Integrator = Callable[[Target, Metric, Point, Tensor, int], tuple[Point, Tensor]]
+
+# The first half of Omelyan's cycle, as shares of its length. The last drift is the middle one.
+_CYCLE = 5
+_KICKS = 0.08398315262876693, 0.6822365335719091, -0.26621968620067605
+_DRIFTS = 0.2539785108410595, -0.03230286765269967, 0.5566487136232803
 
 
 def leapfrog(target: Target, metric: Metric, start: Point, size: Tensor, steps: int) -> tuple[Point, Tensor]:
@@ -40,23 +45,50 @@ def split_leapfrog(target: Target, metric: Metric, start: Point, size: Tensor, s
     Only the remainder, whose gradient is `grad log target + u`, is left to the kicks. So the step need not shrink
     with the length of the path as fast as leapfrog's would.
     """
+    return _split(target, metric, start, size, [0.5, *[1.0] * (steps - 1), 0.5], [1.0] * steps)
+
+
+def split_omelyan(target: Target, metric: Metric, start: Point, size: Tensor, steps: int) -> tuple[Point, Tensor]:
+    """Do the same by the fourth-order scheme of Omelyan, Mryglod and Folk (2003), in cycles of five unequal steps.
+
+    `size` is their mean, and `steps` a multiple of five. Where a long path forces leapfrog's step far under the limit
+    of stability, this one's is about half as long again. Its own limit is lower, so elsewhere leapfrog is the better.
+    """
+    outer, *inner = _KICKS
+    kicks = [*inner, *reversed(inner), 2 * outer] * (steps // _CYCLE)
+    shares = [outer, *kicks[:-1], outer], [*_DRIFTS, *reversed(_DRIFTS[:-1])] * (steps // _CYCLE)
+    return _split(target, metric, start, size * _CYCLE, *shares)
+
+
+def _split(
+    target: Target, metric: Metric, start: Point, size: Tensor, kicks: Sequence[float], drifts: Sequence[float]
+) -> tuple[Point, Tensor]:
+    """Kick and drift in turn, by these multiples of `size`. Each list must read the same backwards."""
     point, momentum, v = start, torch.randn_like(start.theta), standard_normal(start.u.shape, start.u)
     theta_size, u_size = size[:, None], size[:, None, None]
-    cos, sin = u_size.cos(), u_size.sin()
+    turns = {share: ((u_size * share).cos(), (u_size * share).sin()) for share in set(drifts)}
 
     def kick(share: float) -> None:
         momentum.addcmul_(metric.force(point.theta_gradient), theta_size, value=share)
         v.addcmul_(point.u_gradient, u_size, value=share).addcmul_(point.u, u_size, value=share)
 
     before = _energy(point, momentum, v)
-    kick(0.5)
-    for remaining in reversed(range(steps)):
+    kick(kicks[0])
+    for drift, share in zip(drifts, kicks[1:], strict=True):
+        cos, sin = turns[drift]
         u = (point.u * cos).addcmul_(v, sin)
         v.mul_(cos).addcmul_(point.u, sin, value=-1)
-        point = target.at(torch.addcmul(point.theta, metric.velocity(momentum), theta_size), u)
-        kick(1.0 if remaining else 0.5)
+        point = target.at(torch.addcmul(point.theta, metric.velocity(momentum), theta_size, value=drift), u)
+        kick(share)
     return point, before - _energy(point, momentum, v)
 
 
 def _energy(point: Point, *momenta: Tensor) -> Tensor:
     return sum((momentum.square().flatten(1).sum(1) / 2 for momentum in momenta), -point.log_density)
+
+
+SPLIT_INTEGRATORS: dict[str, tuple[Integrator, int]] = {
+    "leapfrog": (split_leapfrog, 1),
+    "omelyan": (split_omelyan, _CYCLE),
+}
+"""The integrators that move the path too, by name, each with the number of steps in its cycle."""

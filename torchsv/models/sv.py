@@ -22,9 +22,9 @@ from torchsv.core.returns import Blueprint, Moments, ReturnsModel
 from torchsv.core.space import ParameterSpace
 from torchsv.errors import DataError, SettingsError, unknown_name
 from torchsv.models import ar1, fast_paths, gaps, plain_data
-from torchsv.models.charted_dcc import ChartedDCC
 from torchsv.models.composition import Composition
-from torchsv.models.parts import AR1, DCC, GFT, Constant, Independent, MeanTerm, Normal, Realized, Shocks
+from torchsv.models.dcc.logarithms import ChartedDCC
+from torchsv.models.parts import AR1, DCC, GFT, BlockGFT, Constant, Independent, MeanTerm, Normal, Realized, Shocks
 from torchsv.models.parts.base import Part
 from torchsv.models.parts.common import CommonFactor, market_shock
 from torchsv.models.parts.correlation.base import Correlation, sample_correlation
@@ -33,6 +33,7 @@ from torchsv.models.pooling import own_variances, pooled_priors
 from torchsv.ops.autoregression import leverage_slope
 
 _PRIOR_SETS = ("default", "ksc", "dk", "pooled", "tied")
+_LARGE_PATH = 40_000  # latent values
 _UNIVARIATE_EXAMPLE = {"mu_h": 0.0, "rho": -0.5, "nu": 10.0}  # an index; the parts' own examples suit stocks
 
 
@@ -227,6 +228,12 @@ class SV(ReturnsModel):
             return None
         returns = data.y.detach()
         return ChartedDCC(self, sample_correlation(returns * (-ar1.rough_log_variance(returns) / 2).exp()))
+
+    def is_stiff(self, data: Data) -> bool:
+        """Return whether this is a large problem in which each correlation series moves many assets' shocks at once."""
+        parts = self.parts
+        coupled = isinstance(parts.correlation, BlockGFT | DCC) and not parts.common and parts.measures is None
+        return coupled and len(data) * sum(parts.sizes) >= _LARGE_PATH
 
     def guess(self, data: Data) -> tuple[dict[str, Tensor], Tensor]:
         """Return rough parameters and a rough path, from smoothed squares of the residuals."""

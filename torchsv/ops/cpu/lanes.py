@@ -156,3 +156,11 @@ def rough_log(x: Any) -> Any:
     mantissa, power = split_exponent(x)
     s = (mantissa - 1.0) / (mantissa + 1.0)
     return power * _LN2 + s * fma(s * s, fma(s * s, 0.4, 2 / 3), 2.0)
+
+
+@helper
+def log(x: Any) -> Any:
+    """Return the logarithm of a positive `x`: the rough one, plus two terms of the series for what that leaves."""
+    rough = rough_log(x)
+    rest = fma(x, exp(0.0 - rough), -1.0)
+    return rough + fnma(0.5 * rest, rest, rest)

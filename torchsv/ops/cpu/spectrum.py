@@ -19,17 +19,11 @@ def scratch_length(p: int) -> int:
 
 @borrowing_kernel
 def decompose(matrices: Any, values: Any, vectors: Any, scratch: Any) -> None:
-    """Diagonalise by cyclic Jacobi rotations (Golub and Van Loan, 2013, section 8.5)."""
     p, a = values.shape[1], aligned(scratch)
     v, diagonal = offset(a, p * p), offset(a, 2 * p * p)
     for start in range(0, len(matrices), WIDTH):
         load(a, matrices, start)
-        poison = _begin(a, v, p)
-        for _ in range(_MOST_SWEEPS):
-            if not _sweep(a, v, p):
-                break
-        for i in range(p):
-            diagonal[i] = a[i * p + i] + poison
+        diagonalise(a, v, diagonal, p)
         store(values, start, diagonal)
         store(vectors, start, v)
 
@@ -98,6 +92,17 @@ def product(left: Any, right: Any, out: Any, p: int, scratch: Any) -> None:
                     total = fma(a[i * p + k], b[k * p + j], total)
                 c[i * p + j] = total
         store(out, start, c)
+
+
+@helper
+def diagonalise(a: Any, v: Any, values: Any, p: int) -> None:
+    """Fill in the eigenvectors and values by Jacobi rotations of `a` (Golub and Van Loan, 2013, section 8.5)."""
+    poison = _begin(a, v, p)
+    for _ in range(_MOST_SWEEPS):
+        if not _sweep(a, v, p):
+            break
+    for i in range(p):
+        values[i] = a[i * p + i] + poison
 
 
 @helper

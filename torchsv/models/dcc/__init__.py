@@ -1,0 +1,1 @@
+"""The posterior of a model with the part `DCC`, in coordinates in which its path is nearly Gaussian."""
