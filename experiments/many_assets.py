@@ -24,10 +24,9 @@ else:
 if study.wants("common"):
     fit = study.fit("common", "cmsv-gft-block", returns, options={"groups": groups}, **study.sampling(1000, 20_000))
     study.show("common", fit.summary())
-# HMC's steps are short for this model, which longer trajectories make up for.
 if study.wants("block"):
-    tuning = {"sampler_options": {"trajectory": 7.5, "max_steps": 96}, **study.size({}, {"warmup": 200}, {})}
-    settings = {"priors": "ksc", **study.sampling(2000, 20_000), **tuning}
+    usual = {"warmup": 150, "draws": "auto", "compile": True}
+    settings = {"priors": "ksc", **study.sampling(2000, 20_000), **study.size({}, usual, {})}
     study.show("block", study.fit("block", "msv-gft-block", returns, options={"groups": groups}, **settings).summary())
 if study.wants("factor"):
     settings = {"priors": "ksc", **study.sampling(1400, 20_000), "sampler_options": {"trajectory": 5.0}}

@@ -3,10 +3,13 @@
 from study import Study
 
 from torchsv.evaluation import compare
+from torchsv.models import build
 
-study = Study(__file__, __doc__, ("evidence", "forecasts", "competitors"))
+study = Study(__file__, __doc__, ("evidence", "forecasts", "competitors", "msv-dcc", "msvl-dcc", "dcc-forecasts"))
 returns = study.returns("six_stocks_returns", 2)
-family = [f"msv{leverage}-{name}" for leverage in ("", "l") for name in ("cc", "dcc", "gft", "chol")]
+family = [f"msv{leverage}-{name}" for leverage in ("", "l") for name in ("cc", "gft", "chol")]
+# Under other priors of Lambda the dcc models have several modes.
+tied = {"base": "ksc", "Lambda": build("msv-dcc", returns.shape[1]).named_priors("tied", None)["Lambda"]}
 
 if study.wants("evidence"):
     settings = study.sampling(1000, 20_000) | ({"draws": 100} if study.quick else {})
@@ -21,3 +24,13 @@ if study.wants("competitors"):
     names = study.size(["msv-cc"], usual, [*family, "msv-pairwise", "msvl-pairwise"])
     sampling = study.size({}, {"chains": 4, "draws": 1000}, {})
     study.backtest("competitors", names, returns, 755, 755, priors="ksc", **sampling)
+for name in () if study.quick else filter(study.wants, ("msv-dcc", "msvl-dcc")):
+    # One batch of four chains fills the kernel's lanes, so two models are quickest side by side, on a core each.
+    settings = study.sampling(1000, 20_000) | study.size({}, {"warmup": 150, "draws": "auto"}, {})
+    fit = study.fit(name, name, returns, priors=tied, jobs=1, threads=1, **settings)
+    study.show(name, fit.summary())
+    study.show(f"table-5-{name}", compare([fit], draws=study.size(0, 64, 2048), scheduler=study.scheduler))
+if study.wants("dcc-forecasts") and not study.quick:
+    sampling = study.size({}, {"chains": 4, "warmup": 100, "draws": 300, "threads": 1}, {})
+    names = study.size([], ["msv-dcc"], ["msv-dcc", "msvl-dcc"])
+    study.backtest("dcc-forecasts", names, returns, 755, 755, priors=tied, **sampling)

@@ -34,6 +34,7 @@ INTERNAL = {
     *(f"Shocks.{member}" for member in ("has_scales", "join", "next_series", "scale_distribution")),
     *(f"SV.{member}" for member in ("bias_correction", "blueprint", "covariate_names", "extra_repr", "name")),
     "SV.gaussian_chart",
+    "SV.is_stiff",
     *(f"SV.{member}" for member in ("ignores_covariates", "normalised", "options", "scale_priors", "takes")),
     "StateSpaceModel.emission_context",
     "Fit.record",

@@ -111,9 +111,7 @@ def test_a_twist_without_its_correction_is_caught(monkeypatch):
     assert worst("sv", "twisted")[0] > 1
 
 
-@pytest.mark.parametrize(
-    "kernel", ["hmc", *(pytest.param(k, marks=pytest.mark.slow) for k in ("joint", "omelyan"))]
-)
+@pytest.mark.parametrize("kernel", ["hmc", *(pytest.param(k, marks=pytest.mark.slow) for k in ("joint", "omelyan"))])
 def test_a_transport_map_without_its_jacobian_is_caught(monkeypatch, kernel):
     right = Transport.to_path
     monkeypatch.setattr(Transport, "to_path", lambda *args: (right(*args)[0], torch.zeros(())))

@@ -52,7 +52,7 @@ def split_omelyan(target: Target, metric: Metric, start: Point, size: Tensor, st
     """Do the same by the fourth-order scheme of Omelyan, Mryglod and Folk (2003), in cycles of five unequal steps.
 
     `size` is their mean, and `steps` a multiple of five. Where a long path forces leapfrog's step far under the limit
-    of stability, this one's is about half as long again. Its own limit is lower, so elsewhere leapfrog is the better.
+    of stability, this one's is longer. Its own limit is lower, so elsewhere leapfrog is the better.
     """
     outer, *inner = _KICKS
     kicks = [*inner, *reversed(inner), 2 * outer] * (steps // _CYCLE)

@@ -102,7 +102,7 @@ def path_log_density(
 
     `known` is a mask of the shocks that were observed, or the share of each one's variance that was. By default all.
     """
-    shocks = x[..., :0] if shocks is None else shocks
+    shocks = x.detach()[..., :0] if shocks is None else shocks  # even an empty slice has a gradient of x's size
     rho = x.new_zeros(1) if rho is None else pad(rho, (0, x.shape[-1] - rho.shape[-1]))
     theta = torch.stack(torch.broadcast_tensors(*series[:3], rho), -1).squeeze(-3)
     if known is not None and known.is_floating_point():

@@ -92,7 +92,7 @@ class DCCChart(StateSpaceModel):
 
 def log_noise(x: Tensor) -> Tensor:
     """Return the log density of standard normal vectors."""
-    return (x.square().sum(-1) + x.shape[-1] * LOG_2PI) / -2
+    return ((x * x).sum(-1) + x.shape[-1] * LOG_2PI) / -2
 
 
 def spliced(whole: Tensor, columns: slice, own: Tensor) -> Tensor:

@@ -82,11 +82,12 @@ class InnovatedDCC(DCCChart):
     def _driven(self, params: Params, path: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the path with the U of `precision_path` in place of x, its sds, and what `rest`'s density lacks."""
         shaped, columns = self.broadcast(params, 1), self._columns
-        before, x, after = path.mT.tensor_split([columns.start, columns.stop], -2)
+        before, x, after = path.mT.split([columns.start, len(self._rotation), path.shape[-1] - columns.stop], -2)
         series = self.frame.series(shaped)
         deviations = x - series.mean.mT
-        start = deviations[..., :1] * (1 - series.persistence.square()).sqrt().mT
-        later = torch.addcmul(deviations[..., 1:], series.persistence.mT, deviations[..., :-1], value=-1)
+        first, later = deviations.split([1, x.shape[-1] - 1], -1)
+        start = first * (1 - series.persistence.square()).sqrt().mT
+        later = torch.addcmul(later, -series.persistence.mT, deviations[..., :-1])
         entries = (self._rotation.T * series.variance.rsqrt()) @ torch.cat([start, later], -1)
         normals = entries.index_select(-2, self._diagonal).mT
         diagonal, log_density = _chi(normals, self._degrees(shaped))
