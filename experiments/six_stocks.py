@@ -30,7 +30,7 @@ for name in () if study.quick else filter(study.wants, ("msv-dcc", "msvl-dcc")):
     fit = study.fit(name, name, returns, priors=tied, jobs=1, threads=1, **settings)
     study.show(name, fit.summary())
     study.show(f"table-5-{name}", compare([fit], draws=study.size(0, 64, 2048), scheduler=study.scheduler))
-if study.wants("dcc-forecasts") and not study.quick:
-    sampling = study.size({}, {"chains": 4, "warmup": 100, "draws": 300, "threads": 1}, {})
-    names = study.size([], ["msv-dcc"], ["msv-dcc", "msvl-dcc"])
+if study.wants("dcc-forecasts"):
+    sampling = study.size({}, {"chains": 4, "warmup": 150, "draws": "auto"}, {})
+    names = ["msv-dcc", "msvl-dcc"][: study.size(1, 2, 2)]
     study.backtest("dcc-forecasts", names, returns, 755, 755, priors=tied, **sampling)

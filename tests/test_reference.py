@@ -139,6 +139,12 @@ def test_asian_indices_converge(series, tmp_path):
     assert fit("msvlt-gft", series("asia3_returns"), priors="ksc", out=tmp_path / "asia-msvlt-gft").converged
 
 
+@pytest.mark.parametrize("name", ["msv-dcc", "msvl-dcc"])
+def test_so_do_the_dcc_models(name, series, tmp_path):
+    settings = {"priors": "tied", "warmup": 150, "draws": "auto", "max_draws": 2000, "out": tmp_path / f"asia-{name}"}
+    assert fit(name, series("asia3_returns"), **settings).converged
+
+
 def test_fmrsv_converges_on_the_banks(series, shared, tmp_path):
     further = {
         "realized": read_realized(shared / "data" / "series" / "rc5_banks_rcov.csv"),
