@@ -114,9 +114,8 @@ class Hamiltonian(Kernel):
         """Early in warm-up the metric is poor and steps are tiny, so trajectories are cut shorter."""
         early = warmup is not None and not warmup.in_last_window
         most = self.trajectory.max_steps // 2 if early else self.trajectory.max_steps
-        return self._cycle * max(
-            1, min(round(length / self.adaptation.typical_step / self._cycle), most // self._cycle)
-        )
+        cycles = min(round(length / self.adaptation.typical_step / self._cycle), most // self._cycle)
+        return max(1, cycles) * self._cycle
 
     def _cached_point(self, target: Target, state: ChainState) -> Point | None:
         """The point of `state`, if the last step has evaluated it already."""

@@ -17,7 +17,7 @@ from torch.nn.functional import logsigmoid, pad, softplus
 
 from torchsv.core.built_in import is_exactly
 from torchsv.core.data import Data
-from torchsv.core.matrices import cholesky, identity, unvech, vech
+from torchsv.core.matrices import cholesky, identity, solve_lower, unvech, vech
 from torchsv.core.model import Params
 from torchsv.models import ar1
 from torchsv.models.dcc.chart import DCCChart, StandIn, log_noise
@@ -60,7 +60,7 @@ class InnovatedDCC(DCCChart):
         first = identity(self.frame.size, path).expand_as(matrices[..., :1, :, :])
         rate = wishart_rate(shaped, torch.cat([first, matrices[..., :-1, :, :]], -3))
         scale = torch.linalg.inv_ex(rate)[0]
-        entries = vech(torch.linalg.solve_triangular(cholesky(scale), cholesky(matrices), upper=False))
+        entries = vech(solve_lower(cholesky(scale), cholesky(matrices)))
         normals = _normals_of(entries[..., self._diagonal], self._degrees(shaped))
         series = self.frame.series(shaped)
         innovations = entries.index_copy(-1, self._diagonal, normals) @ self._rotation.T * series.variance.sqrt()
@@ -94,8 +94,8 @@ class InnovatedDCC(DCCChart):
         noise = entries.index_copy(-2, self._diagonal, diagonal.mT).mT
         factors, sds = precision_path(noise, shaped["Lambda"] / shaped["k"][..., None], shaped["phi_q"])
         days = log_density.sum(-1) - log_noise(normals) - log_noise(factors)
-        others = (part.expand(*factors.shape[:-2], -1, -1) for part in (before, after))
-        with_factors = torch.cat([next(others), factors.mT, next(others)], -2).mT
+        before, after = (part.expand(*factors.shape[:-2], -1, -1) for part in (before, after))
+        with_factors = torch.cat([before, factors.mT, after], -2).mT
         return with_factors, sds, ar1.path_log_density(series, x.mT) + days.sum(-1)
 
     def _degrees(self, params: Params) -> Tensor:

@@ -12,7 +12,7 @@ from typing import Any
 from torchsv.ops.cpu.compiling import borrowing_kernel
 from torchsv.ops.cpu.lanes import WIDTH, absolute, exp, fma, fnma, helper, log, splat, sqrt, where
 from torchsv.ops.cpu.memory import aligned, gather, load, offset, scatter, store
-from torchsv.ops.cpu.spectrum import diagonalise
+from torchsv.ops.cpu.spectrum import diagonalise, multiply
 
 _TIED = 1e-5  # under this gap between two log eigenvalues, a mean of two slopes beats their divided difference
 
@@ -37,12 +37,12 @@ def forward(noise: Any, scales: Any, phis: Any, factors: Any, sds: Any, tape: An
             h[i] = splat(1.0 if i % (p + 1) == 0 else 0.0)
         for t in range(noise.shape[1]):
             c, f, v, values, logs, powers, sd = _day(tape[start // WIDTH, t], size)
-            _multiply(a, h, scale, size)
-            _multiply(c, a, h, size)
+            multiply(a, h, scale, size)
+            multiply(c, a, h, size)
             _cholesky(c, size)
             _load_lower(b, noise[:, t], start, size)
-            _multiply(f, c, b, size)
-            _multiply(a, f, _transposed(b, f, size), size)
+            multiply(f, c, b, size)
+            multiply(a, f, _transposed(b, f, size), size)
             diagonalise(a, v, values, p)
             for i in range(p):
                 logs[i] = 2.0 * log(sqrt(values[i]))  # NaN for a value that rounding has made negative
@@ -87,15 +87,15 @@ def backward(
 
             # The next day's M = H scale H, whose gradient `in_m` is symmetric. That in H is the symmetric part of 2 g.
             _compose(h, powers, v, a, size)
-            _multiply(a, in_m, h, size)
-            _multiply(b, h, a, size)
+            multiply(a, in_m, h, size)
+            multiply(b, h, a, size)
             for i in range(p * p):
                 in_scale[i] += b[i]
-            _multiply(g, a, scale, size)
+            multiply(g, a, scale, size)
 
             # H and the sds are functions of P, which are simple in its eigenbasis.
-            _multiply(a, g, v, size)
-            _multiply(g, _transposed(b, v, size), a, size)
+            multiply(a, g, v, size)
+            multiply(g, _transposed(b, v, size), a, size)
             _load_lower(in_f, in_factors[:, t], start, size)
             for i in range(p):
                 in_sd = splat(0.0)
@@ -112,20 +112,20 @@ def backward(
                     slope = where(tied, slope, (powers[i] - powers[j]) / (values[i] - values[j]))
                     through_h = (g[i * p + j] + g[j * p + i]) * slope
                     g[i * p + j] = g[j * p + i] = fnma(in_m[i * p + j], inverses[i] * inverses[j], through_h)
-            _multiply(a, g, b, size)
-            _multiply(g, v, a, size)
+            multiply(a, g, b, size)
+            multiply(g, v, a, size)
 
             # P = F F' and F = C L. Only the lower triangles of these gradients are read.
-            _multiply(a, g, f, size)
+            multiply(a, g, f, size)
             for i in range(p):
                 for j in range(i + 1):
                     in_f[i * p + j] = fma(2.0, a[i * p + j], in_f[i * p + j])
-            _multiply(a, _transposed(b, c, size), in_f, size)
+            multiply(a, _transposed(b, c, size), in_f, size)
             for i in range(p):
                 for j in range(i + 1):
                     scatter(in_noise[:, t], start, i * (i + 1) // 2 + j, a[i * p + j])
             _load_lower(a, noise[:, t], start, size)
-            _multiply(in_m, in_f, _transposed(b, a, size), size)
+            multiply(in_m, in_f, _transposed(b, a, size), size)
             _cholesky_backward(in_m, c, size)
         for i in range(p * p):
             in_scale[i] += in_m[i]  # on the first day H is the identity
@@ -160,24 +160,13 @@ def _transposed(out: Any, matrix: Any, size: Any) -> Any:
 
 
 @helper
-def _multiply(out: Any, left: Any, right: Any, size: Any) -> None:
-    p = len(size)
-    for i in range(p):
-        for j in range(p):
-            total = splat(0.0)
-            for k in range(p):
-                total = fma(left[i * p + k], right[k * p + j], total)
-            out[i * p + j] = total
-
-
-@helper
 def _compose(out: Any, diagonal: Any, v: Any, spare: Any, size: Any) -> None:
     """Set `out` to `v diag(diagonal) v'`."""
     p = len(size)
     for i in range(p):
         for j in range(p):
             spare[i * p + j] = diagonal[i] * v[j * p + i]
-    _multiply(out, v, spare, size)
+    multiply(out, v, spare, size)
 
 
 @helper

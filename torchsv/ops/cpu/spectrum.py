@@ -85,13 +85,20 @@ def product(left: Any, right: Any, out: Any, p: int, scratch: Any) -> None:
     for start in range(0, len(left), WIDTH):
         load(a, left, start)
         load(b, right, start)
-        for i in range(p):
-            for j in range(p):
-                total = splat(0.0)
-                for k in range(p):
-                    total = fma(a[i * p + k], b[k * p + j], total)
-                c[i * p + j] = total
+        multiply(c, a, b, scratch[:p])
         store(out, start, c)
+
+
+@helper
+def multiply(out: Any, left: Any, right: Any, size: Any) -> None:
+    """Set `out` to `left right`. `size` is anything of length p: with a tuple, the compiler knows that length."""
+    p = len(size)
+    for i in range(p):
+        for j in range(p):
+            total = splat(0.0)
+            for k in range(p):
+                total = fma(left[i * p + k], right[k * p + j], total)
+            out[i * p + j] = total
 
 
 @helper
