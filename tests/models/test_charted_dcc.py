@@ -29,11 +29,11 @@ def test_the_density_is_the_models_times_the_jacobian(name, assets, missing):
     derivative = jacobian(lambda x: chart.to_model(params, x, data), x).view(x.numel(), -1)
     expected = model.log_density(params, path, data) + derivative.slogdet()[1]
     torch.testing.assert_close(chart.log_density(params, x, data), expected)
-    torch.testing.assert_close(day_by_day(chart, params, x, data), expected)
 
 
 @pytest.mark.parametrize(
-    ("name", "assets", "missing"), [("msv-dcc", 2, False), ("msvt-dcc", 3, True), ("msvxt-dcc", 3, True)]
+    ("name", "assets", "missing"),
+    [("msv-dcc", 2, False), ("msvl-dcc", 4, False), ("msvt-dcc", 3, True), ("msvxt-dcc", 3, True)],
 )
 def test_so_it_is_in_the_innovations(name, assets, missing):
     model, logarithms, params, path, data = case(name, assets, missing=missing)
@@ -44,6 +44,7 @@ def test_so_it_is_in_the_innovations(name, assets, missing):
     derivative = jacobian(lambda path: chart.from_model(params, path, data), path).view(x.numel(), -1)
     expected = model.log_density(params, path, data) - derivative.slogdet()[1]
     torch.testing.assert_close(chart.log_density(params, x, data), expected)
+    torch.testing.assert_close(day_by_day(logarithms.for_filters(), params, x, data), expected)
 
 
 def test_the_two_charts_agree_to_first_order():
@@ -56,8 +57,17 @@ def test_the_two_charts_agree_to_first_order():
     assert ((pairs[0] - pairs[1]).std(0) < pairs[0].std(0) / 4).all()
 
 
+def test_a_filter_steps_through_a_mean_with_a_memory_of_its_own():
+    model = SV(2, mean=[parts.MovingAverage()], correlation=parts.DCC())
+    path, y, params = model.simulate(5, model.example_params(), seed=2)
+    chart, data = model.gaussian_chart(Data(y)).for_filters(), Data(y)
+    x = chart.from_model(params, path, data)
+    torch.testing.assert_close(day_by_day(chart, params, x, data), chart.log_density(params, x, data))
+
+
 def test_it_simulates_the_models_own_paths():
-    model, chart, params, _, data = case("msvl-dcc", 3)
+    model, logarithms, params, _, data = case("msvl-dcc", 3)
+    chart = logarithms.for_filters()
     own, charted = (
         each.simulate(5, params, batch_shape=(4000,), seed=i).states for i, each in enumerate((model, chart))
     )

@@ -101,6 +101,9 @@ class Chart(GaussianLatents, Protocol):
     def for_hmc(self) -> "Chart":
         """Return this chart, or one for HMC alone, which has only a density of whole paths and is compiled already."""
 
+    def for_filters(self) -> StateSpaceModel:
+        """Return a model that states its densities step by step, and which this chart's sites can twist."""
+
     def stretch_parameter(
         self, name: str, value: Tensor, params: Params, *, inverse: bool = False
     ) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""What the two charts of a `dcc` model share. In both, the state holds series x in place of `vech(P)`."""
+"""What the charts of a `dcc` model share. In each, the state holds series x in place of `vech(P)`."""
 
 from __future__ import annotations
 

@@ -35,16 +35,20 @@ _SHARPNESS = 8.0  # of the softplus that keeps a cube root positive, and is the 
 
 
 class InnovatedDCC(DCCChart):
-    """The chart. A day's matrix depends on all earlier x, so it has a density of whole paths only."""
+    """The chart, as a density of whole paths. `dcc.daily` takes it one day at a time."""
+
+    _diagonal: Tensor
+    _rotation: Tensor
 
     def __init__(self, model: SV, frame: Frame) -> None:
         any_root = model.parts.leverage is None and is_exactly(model.parts.shocks, Normal, Student)
         super().__init__(model, (_ByTriangle if any_root else _BySymmetricRoot)(frame))
         size, unit = frame.size, identity(frame.size, frame.root)
-        self._diagonal = vech(unit).nonzero()[:, 0]
+        self.register_buffer("_diagonal", vech(unit).nonzero()[:, 0], persistent=False)
         # L acts through the Cholesky factor of P's level, and the frame through its symmetric root.
         turn = frame.inverse_root @ cholesky(frame.root @ frame.root)
-        self._rotation = vech(turn.T @ frame.basis.view(-1, size, size) @ turn / (1 + unit).sqrt()).to(self.like)
+        rotation = vech(turn.T @ frame.basis.view(-1, size, size) @ turn / (1 + unit).sqrt())
+        self.register_buffer("_rotation", rotation.to(self.like), persistent=False)
 
     def log_density(self, params: Params, path: Tensor, data: Data) -> Tensor:
         with_factors, _, log_ratio = self._driven(params, path)
@@ -60,17 +64,16 @@ class InnovatedDCC(DCCChart):
         first = identity(self.frame.size, path).expand_as(matrices[..., :1, :, :])
         rate = wishart_rate(shaped, torch.cat([first, matrices[..., :-1, :, :]], -3))
         scale = torch.linalg.inv_ex(rate)[0]
-        entries = vech(solve_lower(cholesky(scale), cholesky(matrices)))
-        normals = _normals_of(entries[..., self._diagonal], self._degrees(shaped))
         series = self.frame.series(shaped)
-        innovations = entries.index_copy(-1, self._diagonal, normals) @ self._rotation.T * series.variance.sqrt()
+        noise = vech(solve_lower(cholesky(scale), cholesky(matrices)))
+        innovations = self.innovations_of(shaped, noise) * series.variance.sqrt()
         start = innovations[..., :1, :] * (1 - series.persistence.square()).rsqrt()
         deviations = linear_recurrence(series.persistence, torch.cat([start, innovations[..., 1:, :]], -2))
         return self._charted_path(path, series.mean + deviations)
 
     def to_model(self, params: Params, path: Tensor, data: Data) -> Tensor:
         with_factors, sds, _ = self._driven(params, path)
-        factor = _lower(with_factors[..., self._columns]) / sds[..., None]
+        factor = lower_triangle(with_factors[..., self._columns]) / sds[..., None]
         return self._model_path(path, product(factor, factor.mT))
 
     def for_sites(self) -> InnovatedDCC:
@@ -78,6 +81,21 @@ class InnovatedDCC(DCCChart):
 
     def for_hmc(self) -> InnovatedDCC:
         return self
+
+    # The two ways between the standardised innovations of x and Bartlett's factor L.
+
+    def bartlett(self, params: Params, innovations: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `vech(L)`, and the log of the innovations' exact density over the standard normal one."""
+        entries = torch.tensordot(self._rotation, innovations, ([0], [-1]))  # with the batch last, as the kernels want
+        normals = entries.index_select(0, self._diagonal).movedim(0, -1)
+        diagonal, log_density = _chi(normals, self._degrees(params))
+        noise = entries.index_copy(0, self._diagonal, diagonal.movedim(-1, 0)).movedim(0, -1)
+        return noise, log_density.sum(-1) - log_noise(normals)
+
+    def innovations_of(self, params: Params, noise: Tensor) -> Tensor:
+        """Return the innovations whose `vech(L)` is `noise`."""
+        normals = _normals_of(noise[..., self._diagonal], self._degrees(params))
+        return noise.index_copy(-1, self._diagonal, normals) @ self._rotation.T
 
     def _driven(self, params: Params, path: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the path with the U of `precision_path` in place of x, its sds, and what `rest`'s density lacks."""
@@ -88,12 +106,9 @@ class InnovatedDCC(DCCChart):
         first, later = deviations.split([1, x.shape[-1] - 1], -1)
         start = first * (1 - series.persistence.square()).sqrt().mT
         later = torch.addcmul(later, -series.persistence.mT, deviations[..., :-1])
-        entries = (self._rotation.T * series.variance.rsqrt()) @ torch.cat([start, later], -1)
-        normals = entries.index_select(-2, self._diagonal).mT
-        diagonal, log_density = _chi(normals, self._degrees(shaped))
-        noise = entries.index_copy(-2, self._diagonal, diagonal.mT).mT
+        noise, log_ratio = self.bartlett(shaped, (torch.cat([start, later], -1) * series.variance.rsqrt().mT).mT)
         factors, sds = precision_path(noise, shaped["Lambda"] / shaped["k"][..., None], shaped["phi_q"])
-        days = log_density.sum(-1) - log_noise(normals) - log_noise(factors)
+        days = log_ratio - log_noise(factors)
         before, after = (part.expand(*factors.shape[:-2], -1, -1) for part in (before, after))
         with_factors = torch.cat([before, factors.mT, after], -2).mT
         return with_factors, sds, ar1.path_log_density(series, x.mT) + days.sum(-1)
@@ -113,7 +128,7 @@ class _BySymmetricRoot(StandIn):
         return (self._precision(coordinates).power(0.5) * standardised[..., None, :]).sum(-1), _log_det(coordinates)
 
     def _precision(self, coordinates: Tensor) -> Spectrum:
-        factor = _lower(coordinates)
+        factor = lower_triangle(coordinates)
         return Spectrum(product(factor, factor.mT))
 
 
@@ -121,7 +136,7 @@ class _ByTriangle(StandIn):
     """The same with the root `inv(U')`, which needs no decomposition. It serves where only the covariance counts."""
 
     def correlation_root(self, coordinates: Tensor) -> Tensor:
-        return torch.linalg.inv_ex(_lower(coordinates).mT)[0]
+        return torch.linalg.inv_ex(lower_triangle(coordinates).mT)[0]
 
     def _decorrelate(self, coordinates: Tensor, standardised: Tensor) -> tuple[Tensor, Tensor]:
         size = self.frame.size
@@ -129,7 +144,7 @@ class _ByTriangle(StandIn):
         return mapped(coordinates * mapped(standardised, rows.T), columns), _log_det(coordinates)
 
 
-def _lower(entries: Tensor) -> Tensor:
+def lower_triangle(entries: Tensor) -> Tensor:
     """Return the lower triangular matrices whose `vech` is `entries`."""
     places = unvech(torch.arange(1, entries.shape[-1] + 1, device=entries.device)).tril()
     by_entry = pad(entries.movedim(-1, 0), (0, 0) * (entries.ndim - 1) + (1, 0))
