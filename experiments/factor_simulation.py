@@ -20,7 +20,7 @@ fit = study.fit(
     realized=model.realized_covariance(y),
     options={"bias_correction": False},
     priors={"base": "yo", "phi_h": FLAT, "phi_f": FLAT},
-    **study.sampling(200, 10_000),
+    **study.sampling("auto", 10_000),
 )
 truth = {
     label: value

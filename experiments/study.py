@@ -62,7 +62,7 @@ class Study:
             return torchsv.resume(self.out / name, scheduler=self.scheduler)
         return torchsv.fit(model, returns, out=self.out / name, scheduler=self.scheduler, **options)
 
-    def sampling(self, draws: int, full: int) -> dict[str, int]:
+    def sampling(self, draws: int | str, full: int) -> dict[str, Any]:
         """Settings for `fit`: four chains of `draws`, or `full` draws in all."""
         return self.size(
             {"chains": 2, "warmup": 12, "draws": 8}, {"draws": draws}, {"warmup": 1000, "draws": full // 4}
