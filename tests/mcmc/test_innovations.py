@@ -117,7 +117,6 @@ def test_auto_takes_it_wherever_it_serves():
     assert make_kernel(build("war-sv", 2), data).name == "hmc"
     assert make_kernel(build("war-sv", 2), data, particles=8).name == "pgas"
     assert make_kernel(build("war-sv", 2), data, ancestor_sampling=False).name == "pgas"
-    assert make_kernel(build("war-sv", 2, order=2), data).name == "pgas"
     assert make_kernel(Changed(2), data).name == "pgas"
 
 
@@ -125,6 +124,7 @@ def test_a_run_that_auto_began_with_particle_gibbs_goes_on_with_it(tmp_path, mon
     returns, short = simulated("war-sv", 20, 2)[0], {"chains": 2, "warmup": 2, "draws": 4}
     with monkeypatch.context() as older:
         older.setattr(factories, "innovations_of", lambda model, data: None)
+        older.setattr(factories, "rough_posterior_of", lambda model, data: None)
         torchsv.fit("war-sv", returns, out=tmp_path, **short)
     assert torchsv.resume(tmp_path, draws=6).posterior.sampler == "pgas"
     assert torchsv.fit("war-sv", returns, start=tmp_path, **short).posterior.sampler == "hmc"

@@ -78,9 +78,9 @@ def fit(
         priors: The name of a set, a TOML file, or a mapping from parameters to priors.
         fix: Values for parameters or their elements, as in `{"mu": 0}`.
         demean: Whether to remove each series' mean. By default the model decides.
-        sampler: "auto", "hmc", "pgas", "hmc+pgas", "pmmh" or "smc2"; "laplace", which is quick and approximate; or
-            your own, as a subclass of `mcmc.Kernel`, a function `(model, data)` that returns a kernel, or a
-            `runs.Sampler`. `sampler_options` tune it.
+        sampler: "auto", "hmc", "pgas", "hmc+pgas", "pmmh", "independent-pmmh" or "smc2"; "laplace", which is quick
+            and approximate; or your own, as a subclass of `mcmc.Kernel`, a function `(model, data)` that returns a
+            kernel, or a `runs.Sampler`. `sampler_options` tune it.
         particles: The number of particles, for the samplers that use them.
         start: Values of parameters or their elements at which the chains start, as in `{"phi_h": 0.9}`. Or an earlier
             fit, or its folder: they then go on from its last draws, with its groups and, for the same model and

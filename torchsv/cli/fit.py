@@ -39,7 +39,12 @@ def fit(
     fix: common.Fix = None,
     demean: Annotated[bool | None, option("Remove the means. By default the model decides.", None, "Model")] = None,
     sampler: Annotated[
-        str, option("auto, hmc, pgas, hmc+pgas, pmmh, smc2, or laplace, which is approximate.", "NAME", "Sampling")
+        str,
+        option(
+            "auto, hmc, pgas, hmc+pgas, pmmh, independent-pmmh, smc2, or laplace, which is approximate.",
+            "NAME",
+            "Sampling",
+        ),
     ] = "auto",
     particles: Annotated[int | None, option("For the particle samplers.", "N", "Sampling")] = None,
     tune: Annotated[

@@ -201,6 +201,17 @@ class Filtered(Protocol):
         """
 
 
+class Marginalised(Filtered, Protocol):
+    """A `Filtered` model that opens the sampler `independent-pmmh`.
+
+    Its filter also has `with_path(params, particles)`, which takes one set of parameters. That returns the log of an
+    estimate, and a path `(T, d)` that is drawn by the filter's final weights.
+    """
+
+    def rough_posterior(self, data: Data) -> Callable[[int], Params] | None:
+        """Return a function that gives so many rough posterior draws, or None if the sampler does not suit."""
+
+
 class Staged(Protocol):
     """A model that is estimated in two stages, the first of which fits a simpler model."""
 

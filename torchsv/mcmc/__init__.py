@@ -7,6 +7,7 @@
 #   hmc                            the Hamiltonian kernels, made of a `target`, one of `integrators`, and a `metric`
 #   charted, innovations           HMC for models that state a change of variables of their own
 #   particle_gibbs, pmmh           the particle kernels; `gradient_path` is for a state with many coordinates
+#   independent, guide             PMMH by a filter of the model's own, and the density that it proposes from
 #   adaptation, adaptive_sites     what warm-up tunes, with `metric_estimation`
 #   laplace, smc2                  two methods that are no Markov chains
 #   joint_test, diagnostics        whether a kernel is right, and whether its chains have converged

@@ -12,6 +12,7 @@ from torchsv.mcmc.adaptive_sites import AdaptiveSites
 from torchsv.mcmc.charted import ChartedHMC, chart_of
 from torchsv.mcmc.gradient_path import GradientPathUpdate, default_gradient_proposal
 from torchsv.mcmc.hmc import CentredHMC, InterweavedHMC, JointHMC, Trajectory
+from torchsv.mcmc.independent import IndependentMarginal, rough_posterior_of
 from torchsv.mcmc.innovations import LONG_TRAJECTORY, InnovationHMC, innovations_of
 from torchsv.mcmc.kernel import Composed, Kernel
 from torchsv.mcmc.particle_gibbs import GibbsUpdate, JointUpdate, PathUpdate
@@ -33,9 +34,10 @@ def make_kernel(model: StateSpaceModel, data: Data, sampler: str | KernelFactory
     """Build a Markov kernel for the posterior of `model` given `data`.
 
     Args:
-        sampler: "hmc", "pgas", "hmc+pgas" or "pmmh"; or a subclass of `Kernel`, or any function
+        sampler: "hmc", "pgas", "hmc+pgas", "pmmh" or "independent-pmmh"; or a subclass of `Kernel`, or any function
             `(model, data, **options)` that returns one. "auto" takes HMC for the Gaussian latent variables, unless
-            an option asks for particles, PGAS for the others, and PMMH if the states have no density.
+            an option asks for particles, PGAS for the others, and PMMH if the states have no density. It takes
+            "independent-pmmh" for a model that opens it and not HMC.
         options: Those of the sampler. For a named one, None stands for the default, except that `block=None`
             is the whole path.
     """
@@ -82,6 +84,8 @@ def _best_kernel(model: StateSpaceModel, data: Data, options: Mapping[str, Any])
         return "hmc"
     if innovations_of(model, data) and not {"ancestor_sampling", "interweave", *_PARTICLE_OPTIONS} & set(options):
         return "hmc"
+    if rough_posterior_of(model, data) and set(options) <= {"compile"}:
+        return IndependentMarginal.name
     if missing_density:
         return "pmmh"
     return "hmc+pgas" if 0 < gaussian < size and model.memory == "step" else "pgas"
@@ -236,4 +240,5 @@ KERNELS: dict[str, KernelFactory] = {
     "pgas": _pgas,
     "hmc+pgas": _hmc_and_pgas,
     "pmmh": ParticleMarginal,
+    IndependentMarginal.name: IndependentMarginal,
 }

@@ -28,6 +28,7 @@ SHORT = {
     "laplace": {},
 }
 GAUSSIAN, OTHER = tuple(SHORT), ("pgas", "pmmh", "smc2")
+SHORT["independent-pmmh"] = {"particles": 8}
 FAMILIES = {
     **dict.fromkeys(["svl", "msvl-gft", "svmlt", "arx-svl", "msvlt-gft", "msvx-gft", "msvl-cc"], GAUSSIAN),
     **dict.fromkeys(["msvl-gft-block", "msvl-gft-factor", "msvl-chol", "rmsv-gft", "fmsv", "fmrsv"], GAUSSIAN),
@@ -35,7 +36,7 @@ FAMILIES = {
     "cmsv-pc": GAUSSIAN,
     "svlj": ("hmc+pgas", *OTHER),
     "msvl-dcc": ("hmc", "hmc+pgas", *OTHER),
-    "war-sv": (*OTHER, "hmc"),
+    "war-sv": (*OTHER, "hmc", "independent-pmmh"),
 }
 QUICK = [("svl", "hmc"), ("svl", "pgas")]
 

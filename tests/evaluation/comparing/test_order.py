@@ -9,7 +9,8 @@ import torchsv
 from tests.cases import gaps, simulated
 from torchsv.errors import SettingsError, TorchsvWarning
 from torchsv.evaluation import choose_order, evidence
-from torchsv.evaluation.comparing import guide, order
+from torchsv.evaluation.comparing import order
+from torchsv.mcmc import guide
 from torchsv.models import build
 from torchsv.smc import particle_filter
 

@@ -7,7 +7,6 @@ state-space model has no closed form, but a particle filter estimates it without
     density      a smooth approximation of the posterior of θ, which is the importance density
     marginal     `evidence`: log p(y) by importance sampling and by Chib's identity, and the DIC
     comparison   `compare`: those figures for several fits to the same data
-    guide        an importance density for θ that is fitted to those estimates, where there are no draws
     order        `choose_order`: the evidence for each order of the Wishart model
     particles    `study_particles`: how noisy the estimate of the likelihood is, by proposal and number of particles
 """

@@ -26,18 +26,16 @@ from torchsv.core.space import ParameterSpace
 from torchsv.data.checks import check_returns
 from torchsv.data.series import as_returns
 from torchsv.errors import SettingsError, TorchsvWarning
-from torchsv.evaluation.comparing.guide import Guide
 from torchsv.limits import check_sizes, require_memory
+from torchsv.mcmc.guide import FEWEST_PROBE_PARTICLES, MOST_ROUNDS, Guide
 from torchsv.models.wishart.model import WishartSV
 from torchsv.models.wishart.twisted import TwistedFilter
 from torchsv.runs.jobs.workers import run_jobs
 from torchsv.runs.recipe import Recipe
 from torchsv.runs.sampling.settings import usable_device
 
-_MOST_ROUNDS = 10
 _ROUGHLY_SETTLED, _SETTLED = 3.0, 2.0  # moves of the guide, in sds
 _MATCHING_DRAWS, _MATCHING_SHARE = 256, 0.5  # in a round, and the most that all rounds may add to the final cost
-_FEWEST_PROBE_PARTICLES = 256
 _FEWEST_EFFECTIVE = 10
 _NEGLIGIBLE = 10.0  # an order whose log evidence is this far behind needs no precise one
 
@@ -121,7 +119,7 @@ class _Job(NamedTuple):
 
     @property
     def probe_particles(self) -> int:
-        return min(self.particles, max(_FEWEST_PROBE_PARTICLES, self.particles // 16))
+        return min(self.particles, max(FEWEST_PROBE_PARTICLES, self.particles // 16))
 
     def params(self, theta: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Return the parameters on the device, and the log prior of `theta`."""
@@ -142,14 +140,14 @@ class _Tuning(NamedTuple):
 
     def improved(self, job: _Job, settled: float) -> _Tuning:
         """Refit both in turn, until the guide moves by less than `settled` sds."""
-        (guide, twisted), points, values = self, [], []
-        for _ in range(_MOST_ROUNDS):
-            twisted = twisted.fitted(job.params(guide.mean)[0], pilots=1)
-            points.append(guide.probes())
-            values.append(job.log_joint(points[-1], twisted, job.probe_particles))
-            guide, move = guide.refitted(torch.cat(points), torch.cat(values))
-            if move < settled:
-                break
+        twisted = self.twisted
+
+        def probe(guide: Guide) -> tuple[Tensor, Tensor]:
+            nonlocal twisted
+            twisted, points = twisted.fitted(job.params(guide.mean)[0], pilots=1), guide.probes()
+            return points, job.log_joint(points, twisted, job.probe_particles)
+
+        guide = self.guide.settled(probe, settled)
         return _Tuning(guide, twisted)
 
     def at_order(self, model: WishartSV) -> _Tuning:
@@ -175,7 +173,7 @@ def _log_weights(task: tuple[_Job, _Tuning]) -> Tensor:
     job, rough = task
     guide, twisted = rough.at_order(job.model).improved(job, _SETTLED)
     affordable = _MATCHING_SHARE * job.repeats * job.draws * job.particles / (_MATCHING_DRAWS * job.probe_particles)
-    for _ in range(min(int(affordable), _MOST_ROUNDS // 2)):
+    for _ in range(min(int(affordable), MOST_ROUNDS // 2)):
         theta, log_guide = guide.sample(_MATCHING_DRAWS)
         guide = guide.matched(theta, job.log_joint(theta, twisted, job.probe_particles) - log_guide)
         twisted = twisted.fitted(job.params(guide.mean)[0], pilots=1)

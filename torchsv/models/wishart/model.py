@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -26,6 +26,7 @@ from torchsv.models.wishart.twisted import TwistedFilter
 
 _PRIOR_PERSISTENCE = 0.8
 _QUASI_DAYS = 100
+_MOST_MARGINAL_ASSETS = 2  # the parameters grow as the square, and independent proposals suit only a few
 
 
 def transformed(matrix: Tensor, columns: Tensor) -> Tensor:
@@ -136,6 +137,12 @@ class WishartSV(ReturnsModel):
             return None
         return TwistedFilter.untwisted(data.y, self.order, self.start_covariance).fitted(params)
 
+    def rough_posterior(self, data: Data) -> Callable[[int], Params] | None:
+        """It opens the sampler that never moves the path on its own, and so meets no wall at K = p."""
+        if not self._has_quasi_posterior(data) or len(self.assets) > _MOST_MARGINAL_ASSETS:
+            return None
+        return lambda count: self.quasi_posterior(data.y).sample(count)
+
     def matrix_prior(self) -> tuple[Tensor, Tensor]:
         """Return the precision of the normal prior of M's rows laid end to end, and that times its mean."""
         parameter = self.declared_parameters()["M"]
@@ -151,7 +158,7 @@ class WishartSV(ReturnsModel):
         overall = self._column_covariance(data.y)
         columns = torch.nn.functional.pad(cholesky(self.order * overall), (0, self.order - len(overall))).mT.flatten()
         values = {"M": 0.9 * identity(len(overall), overall), "Sigma": 0.19 * overall}
-        if len(data) >= _QUASI_DAYS and not data.batch_shape and self.gibbs_parameters(data) == set(values):
+        if len(data) >= _QUASI_DAYS and self._has_quasi_posterior(data):
             values = self.quasi_posterior(data.y).mode
         return self.as_params(values), columns.expand(len(data), -1)
 
@@ -161,6 +168,9 @@ class WishartSV(ReturnsModel):
     def example_params(self) -> dict[str, Tensor]:
         unit = identity(len(self.assets), self.like)
         return self.as_params({"M": 0.95 * unit, "Sigma": (0.06 * unit + 0.04) / self.order})
+
+    def _has_quasi_posterior(self, data: Data) -> bool:
+        return not data.batch_shape and self.gibbs_parameters(data) == {"M", "Sigma"}
 
     def _prior_scale(self, y: Tensor) -> Tensor:
         """Return the covariance of one column of Z, to which priors are scaled. It must be positive definite."""

@@ -29,6 +29,7 @@ from torchsv.core.matrices import cholesky, identity, solve_lower
 from torchsv.core.model import Params
 from torchsv.core.random import standard_normal
 from torchsv.models.distributions import RootNormal
+from torchsv.models.wishart.rotations import turned_back
 from torchsv.ops.cpu.compiling import in_threads
 from torchsv.ops.operator import Operator
 from torchsv.ops.resampling import normalise, systematic
@@ -39,6 +40,7 @@ _FEW = 10  # effective particles, which are too few to give a covariance
 _LARGEST_CHANGE = 2.0  # of a mean, in sds of its cloud, beyond which the pilot has no particles
 _BATCH_ELEMENTS, _STRETCH_ELEMENTS = 1_000_000, 60_000  # the noise of a stretch of days stays in the cache
 _LONGEST_ROTA = 32  # days, over which filters take turns at shared noise
+_PATH_STRETCH = 64  # days; one filter alone would spend shorter ones in Python
 _THREAD_PARTICLES = 20_000
 
 
@@ -141,6 +143,18 @@ class TwistedFilter:
             logs.append(torch.stack([done.log_likelihood for done in stretches]).sum(0))
         return torch.cat(logs).nan_to_num(-math.inf, -math.inf, -math.inf)
 
+    def with_path(self, params: Params, particles: int) -> tuple[Tensor, Tensor]:
+        """Return the log of an estimate at one set of parameters, and a path `(T, K p)` drawn by its weights."""
+        matrix, covariance = params["M"], params["Sigma"]
+        stretches = list(self._run(matrix[None], covariance[None], particles, 1, keep=True, days=_PATH_STRETCH))
+        (noise, roots), spare = _lineage(stretches), (0, self.order - len(matrix))
+        shocks = noise + pad(self.shifts.to(matrix), spare)
+        first = self.start.to(matrix) @ shocks[:1]
+        later = pad(matrix @ roots[:-1], spare) + cholesky(covariance) @ shocks[1:]
+        log_likelihood = torch.stack([done.log_likelihood for done in stretches]).sum()
+        path = turned_back(torch.cat([first, later]))
+        return log_likelihood.nan_to_num(-math.inf, -math.inf, -math.inf), path.mT.flatten(1)
+
     def fitted(self, params: Params, pilots: int = _PILOTS) -> TwistedFilter:
         """Return the filter with a twist that suits one set of parameters, each `(p, p)`."""
         found = self
@@ -179,19 +193,36 @@ class TwistedFilter:
         slopes[:, rows, columns] += (whiten.mT @ change)[..., 0].nan_to_num(0, 0, 0)
         return replace(self, slopes=slopes.to(self.y), shifts=self.shifts + mean_noise.nan_to_num(0, 0, 0).to(self.y))
 
-    def _run(self, matrix: Tensor, covariance: Tensor, particles: int, sets: int, *, keep: bool) -> Iterator[_Days]:
-        """Yield each stretch of days of a batch of filters, which have `sets` of normal draws between them."""
+    def _run(
+        self, matrix: Tensor, covariance: Tensor, particles: int, sets: int, *, keep: bool, days: int = 1
+    ) -> Iterator[_Days]:
+        """Yield stretches of at least so many `days`, of a batch of filters that share `sets` of normal draws."""
         (count, size, _), factor = matrix.shape, cholesky(covariance)
         y, start, slopes, shifts = (tensor.to(matrix) for tensor in (self.y, self.start, self.slopes, self.shifts))
         twists = torch.stack([slopes.roll(1, 0), slopes, shifts], 1)  # the last slope is zero
         roots, weights = matrix.new_zeros(count, size, size, particles), matrix.new_ones(count, particles) / particles
         uniforms = torch.rand(len(y), count, 1, dtype=torch.float64, device=y.device)
         shape = self.order, size, particles
-        length = max(_STRETCH_ELEMENTS // (sets * math.prod(shape)), min(count // sets, _LONGEST_ROTA))
+        length = max(_STRETCH_ELEMENTS // (sets * math.prod(shape)), min(count // sets, _LONGEST_ROTA), days)
         for first, last in pairwise([0, *range(1, len(y), length), len(y)]):
             # The first day has no others with which to take turns, so there each filter has its own draws.
-            days, noise = slice(first, last), standard_normal((last - first, sets if first else count, *shape), matrix)
+            rows, noise = slice(first, last), standard_normal((last - first, sets if first else count, *shape), matrix)
             moves = matrix, factor if first else start.expand_as(factor)
-            done = _Days(noise, *advance(roots, weights, *moves, y[days], twists[days], noise, uniforms[days], keep))
+            done = _Days(noise, *advance(roots, weights, *moves, y[rows], twists[rows], noise, uniforms[rows], keep))
             roots, weights = done.roots[-1], done.weights[-1]
             yield done
+
+
+def _lineage(stretches: list[_Days]) -> tuple[Tensor, Tensor]:
+    """Draw a last particle of one filter. Return its ancestors' E before the shift, `(T, p, K)`, and L, `(T, p, p)`."""
+    cumulative = stretches[-1].weights[-1, 0].cumsum(0)
+    index, noise, roots = int((cumulative[:-1] < torch.rand_like(cumulative[0])).sum()), [], []
+    for done in reversed(stretches):
+        chosen = []
+        for parents in done.ancestors[:, 0].numpy(force=True)[::-1]:
+            chosen.append(index)
+            index = int(parents[index])
+        days = range(len(chosen))
+        noise.append(done.noise[days, 0, :, :, chosen[::-1]].mT)
+        roots.append(done.roots[days, 0, :, :, chosen[::-1]])
+    return torch.cat(noise[::-1]), torch.cat(roots[::-1])

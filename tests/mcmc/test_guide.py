@@ -7,7 +7,7 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from tests.linear import bias_z
-from torchsv.evaluation.comparing.guide import Guide
+from torchsv.mcmc.guide import Guide
 
 
 def normal(size):

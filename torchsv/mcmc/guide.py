@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,8 @@ from torch.distributions import Chi2
 
 from torchsv.core.matrices import cholesky, identity, log_det, solve_lower
 
+MOST_ROUNDS = 10
+FEWEST_PROBE_PARTICLES = 256
 _TAIL_DF, _WIDENING = 7.0, 1.1  # a quadratic fit is narrower than a skewed density
 _DENSE_UP_TO = 30  # coordinates, beyond which there are too many pairs to fit the curvature of each
 _DRAWS_FOR_A_COORDINATE = 3.0  # the effective draws that a guide is worth when it is matched to new ones
@@ -33,12 +36,17 @@ class Guide(NamedTuple):
 
     def sample(self, count: int) -> tuple[Tensor, Tensor]:
         """Return draws `(count, size)` with Student tails, and their log density."""
+        mixing = Chi2(self.mean.new_tensor(_TAIL_DF)).sample(torch.Size([count, 1])) / _TAIL_DF
+        white = torch.randn(count, len(self.mean), dtype=self.mean.dtype) / mixing.sqrt()
+        draws = self.mean + white @ (_WIDENING * self.root).T
+        return draws, self.log_density(draws)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        """Return the log density of `sample` at `points`, `(n, size)`."""
         size, df, root = len(self.mean), _TAIL_DF, _WIDENING * self.root
-        mixing = Chi2(self.mean.new_tensor(df)).sample(torch.Size([count, 1])) / df
-        white = torch.randn(count, size, dtype=self.mean.dtype) / mixing.sqrt()
+        white = solve_lower(root, (points - self.mean).T).T
         constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
-        log_density = constant - (log_det(root) + (df + size) * (white.square().sum(-1) / df).log1p()) / 2
-        return self.mean + white @ root.T, log_density
+        return constant - (log_det(root) + (df + size) * (white.square().sum(-1) / df).log1p()) / 2
 
     def matched(self, draws: Tensor, log_weights: Tensor) -> Guide:
         """Move towards the moments of weighted draws, the further the more of them are effective.
@@ -60,6 +68,16 @@ class Guide(NamedTuple):
         """Return enough normal draws for `refitted`, in pairs on opposite sides of the mean."""
         white = torch.randn(max(16, 3 * _terms(self.mean[None]).numel() // 2), len(self.mean), dtype=self.mean.dtype)
         return self.mean + torch.cat([white, -white]) @ self.root.T
+
+    def settled(self, probe: Callable[[Guide], tuple[Tensor, Tensor]], tolerance: float) -> Guide:
+        """Refit until a step is under `tolerance` sds. `probe` gives a guide's `probes` and their log densities."""
+        guide, found = self, []
+        for _ in range(MOST_ROUNDS):
+            found.append(probe(guide))
+            guide, move = guide.refitted(*map(torch.cat, zip(*found, strict=True)))
+            if move < tolerance:
+                break
+        return guide
 
     def refitted(self, points: Tensor, log_densities: Tensor) -> tuple[Guide, float]:
         """Take a Newton step on the quadratic that best fits noisy `log_densities` at those `points` that are near.
