@@ -5,7 +5,10 @@ import torch
 
 import torchsv
 from tests.cases import gaps, simulated, tame
+from tests.linear import bias_z
+from torchsv.core.space import ParameterSpace
 from torchsv.evaluation import evidence
+from torchsv.evaluation.comparing.likelihood import Likelihood
 from torchsv.mcmc import critical_value, geweke_test, make_kernel
 from torchsv.models import build
 from torchsv.models.dcc import frame, innovations
@@ -102,6 +105,18 @@ def test_the_evidence_is_that_of_bootstrap_filters_at_draws_from_the_prior():
     expected, error = (logs - weights.log())[weights.argmax()], weights.std() / count**0.5
     found = evidence(torchsv.fit(model, y, demean=False, chains=16, warmup=60, draws=40), draws=1024)
     assert abs(found.importance - expected) < 4 * (error**2 + found.importance_se**2) ** 0.5 < 0.4
+
+
+def test_the_twist_helps_where_the_first_days_lie_far_from_the_level():
+    """P starts at the identity. There the charts differ most, and the sites of one mislead a filter in the other."""
+    returns = torchsv.data.example_returns().table[["SP500", "NASDAQ"]].tail(40)
+    fit = torchsv.fit("msv-dcc", returns, priors="tied", chains=1, warmup=15, draws=5, fix={"phi_q": 0.8, "k": 150})
+    twisted = Likelihood.of(fit, charted=True)
+    params = ParameterSpace(twisted.model).constrain(twisted.centre)[0]
+    torch.manual_seed(0)
+    logs = [twisted.filter(params, 100, 64, proposal) for proposal in ("twisted", "bootstrap")]
+    assert bias_z(*logs) < 4
+    assert logs[0].std() < logs[1].std()
 
 
 def test_the_tied_priors_hold_the_diagonal_together_and_leave_the_others_as_they_are():

@@ -86,8 +86,16 @@ def test_it_refuses_a_model_without_a_filter_and_a_state_that_another_kernel_mov
     with pytest.raises(SettingsError, match="filter and a rough posterior"):
         make_kernel(build("sv", 2), Data(Y), NAME)
     model, data = build("war-sv", 2, order=2), Data(Y)
+    with pytest.raises(SettingsError, match=f"Use {NAME}"):
+        make_kernel(model, data, "hmc")
     with pytest.raises(SettingsError, match="likelihood estimate"):
         Chains(Composed(make_kernel(model, data, "pgas"), make_kernel(model, data, NAME)), warmup=0).run(2)
+
+
+def test_a_fit_says_when_its_filters_are_too_small():
+    returns = simulated("war-sv", 60, 2)[0]
+    fit = torchsv.fit("war-sv", returns, sampler=NAME, particles=2, **SHORT | {"warmup": 100, "draws": 100})
+    assert any("Take more particles" in warning for warning in fit.warnings)
 
 
 def test_a_resumed_run_equals_an_unbroken_one_and_forecasts(tmp_path):

@@ -6,8 +6,10 @@ from torch.autograd.functional import jacobian
 
 from tests.cases import day_by_day, gaps, tame
 from torchsv.core.data import Data
+from torchsv.core.gradients import value_and_gradient
 from torchsv.core.space import ParameterSpace
 from torchsv.models import SV, build, parts
+from torchsv.models.dcc import innovations
 
 
 def case(name, assets, *, missing=False):
@@ -65,6 +67,15 @@ def test_a_filter_steps_through_a_mean_with_a_memory_of_its_own():
     torch.testing.assert_close(day_by_day(chart, params, x, data), chart.log_density(params, x, data))
 
 
+def test_without_the_kernel_the_density_and_its_gradient_are_the_same(monkeypatch):
+    _, logarithms, params, path, data = case("msvl-dcc", 3)
+    chart = logarithms.for_filters()
+    x = chart.from_model(params, path, data)
+    expected = value_and_gradient(lambda x: chart.log_density(params, x, data), x)
+    monkeypatch.setattr(innovations, "numba_eligible", lambda tensor: False)
+    torch.testing.assert_close(value_and_gradient(lambda x: chart.log_density(params, x, data), x), expected)
+
+
 def test_it_simulates_the_models_own_paths():
     model, logarithms, params, _, data = case("msvl-dcc", 3)
     chart = logarithms.for_filters()
@@ -75,10 +86,10 @@ def test_it_simulates_the_models_own_paths():
     assert (gap.mean(0) / gap.std(0) * len(gap) ** 0.5).abs().max() < 4.5
 
 
-@pytest.mark.parametrize(("name", "innovations"), [("msvl-dcc", False), ("msvl-dcc", True), ("msv-dcc", True)])
-def test_the_gradient_is_that_of_finite_differences(name, innovations):
+@pytest.mark.parametrize(("name", "innovated"), [("msvl-dcc", False), ("msvl-dcc", True), ("msv-dcc", True)])
+def test_the_gradient_is_that_of_finite_differences(name, innovated):
     _, chart, params, path, data = case(name, 3)
-    chart = chart.for_hmc() if innovations else chart
+    chart = chart.for_hmc() if innovated else chart
     space = ParameterSpace(chart)
 
     def log_target(theta, x):

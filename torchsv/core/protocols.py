@@ -101,8 +101,8 @@ class Chart(GaussianLatents, Protocol):
     def for_hmc(self) -> "Chart":
         """Return this chart, or one for HMC alone, which has only a density of whole paths and is compiled already."""
 
-    def for_filters(self) -> StateSpaceModel:
-        """Return a model that states its densities step by step, and which this chart's sites can twist."""
+    def for_filters(self) -> "Chart":
+        """Return this chart, or another one, which states its densities step by step."""
 
     def stretch_parameter(
         self, name: str, value: Tensor, params: Params, *, inverse: bool = False

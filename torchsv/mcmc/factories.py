@@ -115,6 +115,10 @@ def _hmc(
         if settings.integrator != "leapfrog":
             raise SettingsError("HMC on a model's innovations takes only the integrator leapfrog.")
         return InnovationHMC(model, data, settings)
+    if capability(model, "innovations") and rough_posterior_of(model, data):
+        raise SettingsError(
+            f"HMC cannot move this model's path, as in war-sv at K = p. Use {IndependentMarginal.name}."
+        )
     traits = traits_of(model, data)
     if not _states_its_own_density(model):
         traits.require_density("hmc")

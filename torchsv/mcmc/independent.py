@@ -50,7 +50,8 @@ class IndependentMarginal(Kernel):
         if rough is None or tuned_filter is None:
             raise SettingsError(
                 f"The sampler {self.name} needs a filter and a rough posterior of the model's own. war-sv has them for "
-                "one or two assets, with the usual families of priors and no fixed parameter. Use the sampler pmmh."
+                "one or two assets, with a normal prior on M, an inverse-Wishart one on Sigma, and nothing fixed. "
+                "Use the sampler auto."
             )
         self.space, self._rough, self._tuned_filter = ParameterSpace(model), rough, tuned_filter
         self.particles = max(FEWEST_PROBE_PARTICLES, 2 * len(data)) if particles is None else particles

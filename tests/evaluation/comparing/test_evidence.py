@@ -66,3 +66,9 @@ def test_the_fitted_density_is_normalised():
     density = FittedDensity(space.unconstrain(model.sample_prior((2000,))), space.labels, 2000)
     points = density.sample(20_000, 5.0)
     assert bias_z(space.constrain(points)[1] - density.log_prob(points, 5.0), 0.0) < 4
+
+
+def test_a_fit_with_too_few_draws_is_told_how_many_it_needs():
+    fit = torchsv.fit("sv", torchsv.data.example_returns().table["SP500"].tail(30), chains=1, warmup=2, draws=4)
+    with pytest.raises(torchsv.errors.SettingsError, match="needs 140 posterior draws, and this fit has 4"):
+        evidence(fit)

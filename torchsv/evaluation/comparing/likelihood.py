@@ -62,16 +62,17 @@ class Likelihood:
     @classmethod
     def of(cls, run: Run, *, charted: bool = False) -> Likelihood:
         """With `charted` it is in the model's chart, if there is one, where the whole state can be twisted."""
-        model = for_sites = run._on("cpu").working_model()
+        model = run._on("cpu").working_model()
         data, path = model.as_data(run.inputs.data).days(0, run.fitted_days), run.posterior.final_path[0].to(model.like)
         if charted and (chart := chart_of(model, data)) is not None:
             last = model.as_params({name: value[0, -1] for name, value in run.posterior.params.items()})
-            model, for_sites, path = chart.for_filters(), chart.for_sites(), chart.from_model(last, path, data)
+            model = chart = chart.for_filters()
+            path = chart.from_model(last, path, data)
         space, sites, own_filter = ParameterSpace(model), None, None
         centre = space.unconstrain(model.as_params(run.posterior.flat()[0])).median(0).values
         if capability(model, "autoregression"):
             with seeded(0, model.device):
-                sites = approximate(for_sites, space.constrain(centre)[0], data, path=path, iterations=120)
+                sites = approximate(model, space.constrain(centre)[0], data, path=path, iterations=120)
         if tuned_filter := capability(model, "likelihood_filter"):
             with seeded(0, model.device):
                 own_filter = tuned_filter(space.constrain(centre)[0], data)

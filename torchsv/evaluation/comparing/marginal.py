@@ -91,10 +91,12 @@ def evidence(
         raise SettingsError("An updated run's draws have not seen its last days. Use the fit that it came from.")
     space = ParameterSpace(chart_of(run.model, run.model.as_data(run.inputs.data)) or run.model)
     theta = space.unconstrain(run.model.as_params(run.posterior.flat()[0]))
-    if not space.size or len(theta) < 10 * space.size + 100 or not (theta.std(0) > 0).all():
+    if len(theta) < (needed := 10 * space.size + 100):
         raise SettingsError(
-            f"The evidence needs free parameters that move, and {10 * space.size + 100} posterior draws."
+            f"The evidence needs {needed} posterior draws, and this fit has {len(theta)}. Resume it with more draws."
         )
+    if not space.size or not (theta.std(0) > 0).all():
+        raise SettingsError("The evidence needs free parameters, all of which have moved in the fit.")
     remedy = "Take fewer draws or particles."
     require_memory(80 * draws * space.size + 100 * (particles or 0) * run.posterior.last_state.shape[-1], None, remedy)
     effective = float(run.summary()["ess_bulk"].median())

@@ -14,14 +14,13 @@ from torch.distributions import Distribution
 
 from torchsv.core.data import Context
 from torchsv.core.distributions import DiagonalNormal, draw
-from torchsv.core.matrices import cholesky, vech, wishart_factor
+from torchsv.core.matrices import vech, wishart_factor
 from torchsv.core.model import Params
 from torchsv.models import ar1
 from torchsv.models.dcc.chart import log_noise, spliced
 from torchsv.models.dcc.frame import Frame
-from torchsv.models.dcc.innovations import InnovatedDCC, lower_triangle
+from torchsv.models.dcc.innovations import InnovatedDCC, first_root, wishart_step
 from torchsv.models.distributions import VectorDistribution
-from torchsv.ops.spectrum import Spectrum, product
 
 if TYPE_CHECKING:
     from torchsv.models.sv import SV
@@ -53,7 +52,7 @@ class DailyDCC(InnovatedDCC):
         self.memory = "path"
 
     def initial_carry(self, params: Params, context: Context) -> Tensor:
-        first, root = ar1.stationary(self.frame.series(params)), vech(cholesky(_wishart_scale(params)))
+        first, root = ar1.stationary(self.frame.series(params)), first_root(params)
         memory = _Memory(first.loc, first.scale, root, torch.zeros_like(root))
         return memory.packed(self.rest.initial_carry(params, context))
 
@@ -81,12 +80,8 @@ class DailyDCC(InnovatedDCC):
     def _today(self, params: Params, state: Tensor, context: Context) -> tuple[_Memory, Tensor, Context]:
         """Take one step of `ops.dcc`. Return the new memory, and the state and the context for `rest`'s emission."""
         (before, context), x = self._unpacked(context), state[..., self._columns]
-        noise = self.bartlett(params, (x - before.loc) / before.scale)[0]
-        triangle = product(lower_triangle(before.root), lower_triangle(noise))
-        matrix = Spectrum(product(triangle, triangle.mT))
-        factor = vech(matrix.power(-1.0).diagonal(dim1=-2, dim2=-1).sqrt()[..., None] * triangle)
-        power, step = matrix.power(params["phi_q"] / 2), ar1.step(self.frame.series(params), x)
-        root = vech(cholesky(product(product(power, _wishart_scale(params)), power)))
+        factor, _, root = wishart_step(params, before.root, self.bartlett(params, (x - before.loc) / before.scale)[0])
+        step = ar1.step(self.frame.series(params), x)
         memory = _Memory(step.loc, step.scale, root, factor)
         return memory, spliced(state, self._columns, factor), self.rest.emission_context(context)
 
@@ -125,7 +120,3 @@ class _Step(VectorDistribution):
         x = value[..., self.columns]
         log_ratio = self.chart.bartlett(self.params, (x - self.near.loc) / self.near.scale)[1]
         return self.rest.log_prob(value) - log_noise(x) + self.near.log_prob(x) + log_ratio
-
-
-def _wishart_scale(params: Params) -> Tensor:
-    return params["Lambda"] / params["k"][..., None]

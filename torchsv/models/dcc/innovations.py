@@ -24,6 +24,7 @@ from torchsv.models.dcc.chart import DCCChart, StandIn, log_noise
 from torchsv.models.dcc.frame import Frame
 from torchsv.models.parts import Normal, Student
 from torchsv.models.parts.correlation.dcc import wishart_rate
+from torchsv.ops.cpu.compiling import numba_eligible
 from torchsv.ops.dcc import precision_path
 from torchsv.ops.scan import linear_recurrence
 from torchsv.ops.spectrum import Spectrum, mapped, product
@@ -73,7 +74,7 @@ class InnovatedDCC(DCCChart):
 
     def to_model(self, params: Params, path: Tensor, data: Data) -> Tensor:
         with_factors, sds, _ = self._driven(params, path)
-        factor = lower_triangle(with_factors[..., self._columns]) / sds[..., None]
+        factor = _lower(with_factors[..., self._columns]) / sds[..., None]
         return self._model_path(path, product(factor, factor.mT))
 
     def for_sites(self) -> InnovatedDCC:
@@ -107,7 +108,10 @@ class InnovatedDCC(DCCChart):
         start = first * (1 - series.persistence.square()).sqrt().mT
         later = torch.addcmul(later, -series.persistence.mT, deviations[..., :-1])
         noise, log_ratio = self.bartlett(shaped, (torch.cat([start, later], -1) * series.variance.rsqrt().mT).mT)
-        factors, sds = precision_path(noise, shaped["Lambda"] / shaped["k"][..., None], shaped["phi_q"])
+        if numba_eligible(noise):
+            factors, sds = precision_path(noise, _scale(shaped), shaped["phi_q"])
+        else:
+            factors, sds = _day_by_day(shaped, noise)
         days = log_ratio - log_noise(factors)
         before, after = (part.expand(*factors.shape[:-2], -1, -1) for part in (before, after))
         with_factors = torch.cat([before, factors.mT, after], -2).mT
@@ -128,7 +132,7 @@ class _BySymmetricRoot(StandIn):
         return (self._precision(coordinates).power(0.5) * standardised[..., None, :]).sum(-1), _log_det(coordinates)
 
     def _precision(self, coordinates: Tensor) -> Spectrum:
-        factor = lower_triangle(coordinates)
+        factor = _lower(coordinates)
         return Spectrum(product(factor, factor.mT))
 
 
@@ -136,7 +140,7 @@ class _ByTriangle(StandIn):
     """The same with the root `inv(U')`, which needs no decomposition. It serves where only the covariance counts."""
 
     def correlation_root(self, coordinates: Tensor) -> Tensor:
-        return torch.linalg.inv_ex(lower_triangle(coordinates).mT)[0]
+        return torch.linalg.inv_ex(_lower(coordinates).mT)[0]
 
     def _decorrelate(self, coordinates: Tensor, standardised: Tensor) -> tuple[Tensor, Tensor]:
         size = self.frame.size
@@ -144,7 +148,34 @@ class _ByTriangle(StandIn):
         return mapped(coordinates * mapped(standardised, rows.T), columns), _log_det(coordinates)
 
 
-def lower_triangle(entries: Tensor) -> Tensor:
+def first_root(params: Params) -> Tensor:
+    """Return the first day's `vech(C)`, in the notation of `ops.dcc`."""
+    return vech(cholesky(_scale(params)))
+
+
+def wishart_step(params: Params, root: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Take a day of `ops.dcc` in plain torch. Given `vech(C)` and `vech(L)`, return `vech(U)`, s and the next C."""
+    triangle = product(_lower(root), _lower(noise))
+    matrix = Spectrum(product(triangle, triangle.mT))
+    sds, power = matrix.power(-1.0).diagonal(dim1=-2, dim2=-1).sqrt(), matrix.power(params["phi_q"] / 2)
+    return vech(sds[..., None] * triangle), sds, vech(cholesky(product(product(power, _scale(params)), power)))
+
+
+def _day_by_day(params: Params, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Return what `precision_path` does, where its kernel cannot run."""
+    root, days = first_root(params), []
+    for today in noise.split(1, -2):
+        factor, sds, root = wishart_step(params, root, today)
+        days.append((factor, sds))
+    factors, all_sds = (torch.cat(pieces, -2) for pieces in zip(*days, strict=True))
+    return factors, all_sds
+
+
+def _scale(params: Params) -> Tensor:
+    return params["Lambda"] / params["k"][..., None]
+
+
+def _lower(entries: Tensor) -> Tensor:
     """Return the lower triangular matrices whose `vech` is `entries`."""
     places = unvech(torch.arange(1, entries.shape[-1] + 1, device=entries.device)).tril()
     by_entry = pad(entries.movedim(-1, 0), (0, 0) * (entries.ndim - 1) + (1, 0))

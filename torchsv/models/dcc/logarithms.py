@@ -1,4 +1,4 @@
-"""A `dcc` model in the logarithms of its matrices, for the Gaussian approximation, and for HMC on a GPU."""
+"""A `dcc` model in the logarithms of its matrices, in which chains start, and HMC moves on a GPU."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ class ChartedDCC(DCCChart):
         return InnovatedDCC(self.rest, self.frame) if numba_eligible(self.like) else self
 
     def for_filters(self) -> DailyDCC:
-        """Return the chart of the innovations. It agrees with this one to first order, so the same sites serve."""
+        """Return the chart of the innovations, one day at a time."""
         return DailyDCC(self.rest, self.frame)
 
 

@@ -16,6 +16,7 @@ ESS_PER_CHAIN = 100
 MORE_DRAWS = " Take more draws."
 APPROXIMATE = "The fit is approximate: its sampler has an error that more draws do not remove."
 _R_HAT_EXCESS, _FEW_PARAMETERS, _FALSE_ALARMS = 0.01, 100, 0.05
+_LEAST_PMMH_ACCEPTANCE = 0.03
 _LEAST_UPDATE_RATE = 0.2
 _MOST_DIVERGENT = 0.005
 _SETTLED_R_HAT = 1.1  # between the two halves of one chain
@@ -102,6 +103,10 @@ def doubts(summary: pd.DataFrame, posterior: Posterior) -> list[str]:
         found.append(
             f"The path has stalled: a sweep moves only {figures['update_rate']:.0%} of its states, which makes the "
             "other diagnostics look better than they are. Take more particles, shorter blocks or another sampler."
+        )
+    if posterior.sampler.endswith("pmmh") and figures.get("acceptance", 1.0) < _LEAST_PMMH_ACCEPTANCE:
+        found.append(
+            f"PMMH accepted only {figures['acceptance']:.1%} of its proposals. Take more particles or warm-up."
         )
     if _ignores_the_path(posterior, figures):
         found.append("The path never moved, so these are draws of the parameters given one path.")
