@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchsv
 from tests.test_reference import largest_z
@@ -35,6 +36,25 @@ def test_the_posterior_and_the_evidence_at_order_four(returns, shared):
     assert orders["probability_se"].max() < 0.05
     error = math.hypot(of_fit.importance_se, orders["log_evidence_se"][4])
     assert abs(of_fit.importance - orders["log_evidence"][4]) < 4 * error
+
+
+def test_order_two_converges_and_its_evidence_is_that_of_the_choice_of_order(returns):
+    fit = torchsv.fit("war-sv", returns, options={"order": 2}, draws="auto", max_draws=4000)
+    assert fit.converged
+    of_fit, orders = evidence(fit, draws=128), choose_order(returns, [2], particles=1024)
+    error = math.hypot(of_fit.importance_se, orders["log_evidence_se"][2])
+    assert abs(of_fit.importance - orders["log_evidence"][2]) < 4 * error
+
+
+def test_the_twist_at_order_two_is_good_whatever_its_seed(returns):
+    """The first weeks are wild, and there undamped pilots often spoil it."""
+    y = torch.tensor((returns - returns.mean()).to_numpy())
+    model = torchsv.models.build("war-sv", 2, order=2).set_priors("default", y)
+    params = model.as_params({"M": [[0.985, 0.005], [0.0, 0.991]], "Sigma": [[0.37, 0.014], [0.014, 0.05]]})
+    torch.manual_seed(0)
+    for _ in range(20):
+        own = model.likelihood_filter(params, model.as_data(y))
+        assert own({name: value.expand(16, 2, 2) for name, value in params.items()}, 512).std() < 2.5
 
 
 def test_the_default_order_converges(returns):

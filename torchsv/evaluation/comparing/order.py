@@ -144,7 +144,7 @@ class _Tuning(NamedTuple):
 
         def probe(guide: Guide) -> tuple[Tensor, Tensor]:
             nonlocal twisted
-            twisted, points = twisted.fitted(job.params(guide.mean)[0], pilots=1), guide.probes()
+            twisted, points = twisted.improved(job.params(guide.mean)[0]), guide.probes()
             return points, job.log_joint(points, twisted, job.probe_particles)
 
         guide = self.guide.settled(probe, settled)
@@ -165,7 +165,7 @@ def _rough_tuning(job: _Job) -> _Tuning:
     model = job.model
     guide = Guide.of(ParameterSpace(model).unconstrain(model.quasi_posterior(job.y).sample(4000)))
     twisted = TwistedFilter.untwisted(job.y, model.order, model.start_covariance)
-    return _Tuning(guide, twisted.fitted(job.params(guide.mean)[0], pilots=1)).improved(job, _ROUGHLY_SETTLED)
+    return _Tuning(guide, twisted.improved(job.params(guide.mean)[0])).improved(job, _ROUGHLY_SETTLED)
 
 
 def _log_weights(task: tuple[_Job, _Tuning]) -> Tensor:
@@ -176,6 +176,6 @@ def _log_weights(task: tuple[_Job, _Tuning]) -> Tensor:
     for _ in range(min(int(affordable), MOST_ROUNDS // 2)):
         theta, log_guide = guide.sample(_MATCHING_DRAWS)
         guide = guide.matched(theta, job.log_joint(theta, twisted, job.probe_particles) - log_guide)
-        twisted = twisted.fitted(job.params(guide.mean)[0], pilots=1)
+        twisted = twisted.improved(job.params(guide.mean)[0])
     proposals = [guide.sample(job.draws) for _ in range(job.repeats)]
     return torch.stack([job.log_joint(theta, twisted, job.particles) - log_guide for theta, log_guide in proposals])

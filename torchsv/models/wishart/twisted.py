@@ -35,7 +35,7 @@ from torchsv.ops.operator import Operator
 from torchsv.ops.resampling import normalise, systematic
 
 _PILOT_PARTICLES, _PILOT_ELEMENTS = 512, 20_000_000  # a pilot keeps all its days, so a long one has fewer particles
-_PILOTS = 5
+_DAMPING = (0.5,) * 6 + (0.25,) * 4  # of each pilot; full steps can overshoot, and then swing ever wider
 _FEW = 10  # effective particles, which are too few to give a covariance
 _LARGEST_CHANGE = 2.0  # of a mean, in sds of its cloud, beyond which the pilot has no particles
 _BATCH_ELEMENTS, _STRETCH_ELEMENTS = 1_000_000, 60_000  # the noise of a stretch of days stays in the cache
@@ -155,18 +155,19 @@ class TwistedFilter:
         path = turned_back(torch.cat([first, later]))
         return log_likelihood.nan_to_num(-math.inf, -math.inf, -math.inf), path.mT.flatten(1)
 
-    def fitted(self, params: Params, pilots: int = _PILOTS) -> TwistedFilter:
+    def fitted(self, params: Params) -> TwistedFilter:
         """Return the filter with a twist that suits one set of parameters, each `(p, p)`."""
         found = self
-        for _ in range(pilots):
-            found = found._improved(params)
+        for damping in _DAMPING:
+            found = found.improved(params, damping)
         return found
 
-    def _improved(self, params: Params) -> TwistedFilter:
+    def improved(self, params: Params, damping: float = 1.0) -> TwistedFilter:
         """Run a pilot. Then, from the last day back, move each day's mean of L to where the next day wants it.
 
         The next day wants it at the mean of its particles' parents. A change of slope moves the mean by the cloud's
-        covariance times that change. A day's shift becomes the weighted mean of its E.
+        covariance times that change. A day's shift becomes the weighted mean of its E. Both go only the share
+        `damping` of the way.
         """
         (days, size), matrix = self.y.shape, params["M"]
         particles = max(100, min(_PILOT_PARTICLES, _PILOT_ELEMENTS // (days * size**2)))
@@ -190,8 +191,9 @@ class TwistedFilter:
         change = torch.stack(changes[::-1])[..., None]
         mean_noise = (noise.flatten(1, 2) @ weighted @ pad(change, (0, 0, 1, 0), value=1.0)).view(days, size, size).mT
         slopes = self.slopes.to(matrix, copy=True)
-        slopes[:, rows, columns] += (whiten.mT @ change)[..., 0].nan_to_num(0, 0, 0)
-        return replace(self, slopes=slopes.to(self.y), shifts=self.shifts + mean_noise.nan_to_num(0, 0, 0).to(self.y))
+        slopes[:, rows, columns] += damping * (whiten.mT @ change)[..., 0].nan_to_num(0, 0, 0)
+        shifts = self.shifts + damping * mean_noise.nan_to_num(0, 0, 0).to(self.y)
+        return replace(self, slopes=slopes.to(self.y), shifts=shifts)
 
     def _run(
         self, matrix: Tensor, covariance: Tensor, particles: int, sets: int, *, keep: bool, days: int = 1
