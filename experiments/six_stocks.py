@@ -29,8 +29,9 @@ for name in () if study.quick else filter(study.wants, ("msv-dcc", "msvl-dcc")):
     settings = study.sampling(1000, 20_000) | study.size({}, {"warmup": 150, "draws": "auto"}, {})
     fit = study.fit(name, name, returns, priors=tied, jobs=1, threads=1, **settings)
     study.show(name, fit.summary())
-    study.show(f"table-5-{name}", compare([fit], draws=study.size(0, 64, 2048), scheduler=study.scheduler))
+    study.show(f"table-5-{name}", compare([fit], draws=study.size(0, 32, 2048), scheduler=study.scheduler))
 if study.wants("dcc-forecasts"):
-    sampling = study.size({}, {"chains": 4, "warmup": 150, "draws": "auto"}, {})
+    # Their particle filters thin the draws out about every month, and each refresh would take minutes.
+    sampling = study.size({}, {"chains": 4, "warmup": 150, "draws": 400, "refresh": False}, {})
     names = ["msv-dcc", "msvl-dcc"][: study.size(1, 2, 2)]
     study.backtest("dcc-forecasts", names, returns, 755, 755, priors=tied, **sampling)
