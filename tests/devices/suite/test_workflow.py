@@ -10,6 +10,7 @@ from tests.cases import CASES, simulated
 from tests.devices.suite.support import assert_same_tables
 from torchsv import evaluation
 from torchsv.core.space import ParameterSpace
+from torchsv.models.dcc.logarithms import ChartedDCC
 from torchsv.runs import stages
 from torchsv.runs.recipe import Recipe
 
@@ -44,6 +45,12 @@ QUICK = [("svl", "hmc"), ("svl", "pgas")]
 @pytest.fixture(autouse=True)
 def _short_first_stage(monkeypatch):
     monkeypatch.setattr(stages, "_MOST_DRAWS", 2)
+
+
+@pytest.fixture(autouse=True)
+def _one_chart(monkeypatch):
+    """The CPU moves a `dcc` model in a chart of its own, and so would draw other values than a GPU."""
+    monkeypatch.setattr(ChartedDCC, "for_hmc", lambda self: self)
 
 
 def cases(pairs, quick):
