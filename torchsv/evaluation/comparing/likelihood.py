@@ -66,8 +66,8 @@ class Likelihood:
         data, path = model.as_data(run.inputs.data).days(0, run.fitted_days), run.posterior.final_path[0].to(model.like)
         if charted and (chart := chart_of(model, data)) is not None:
             last = model.as_params({name: value[0, -1] for name, value in run.posterior.params.items()})
-            model = chart = chart.for_filters()
-            path = chart.from_model(last, path, data)
+            stepwise = chart.for_filters()
+            model, path = stepwise, stepwise.from_model(last, path, data)
         space, sites, own_filter = ParameterSpace(model), None, None
         centre = space.unconstrain(model.as_params(run.posterior.flat()[0])).median(0).values
         if capability(model, "autoregression"):

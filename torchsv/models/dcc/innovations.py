@@ -87,7 +87,7 @@ class InnovatedDCC(DCCChart):
 
     def bartlett(self, params: Params, innovations: Tensor) -> tuple[Tensor, Tensor]:
         """Return `vech(L)`, and the log of the innovations' exact density over the standard normal one."""
-        entries = torch.tensordot(self._rotation, innovations, ([0], [-1]))  # with the batch last, as the kernels want
+        entries = mapped(innovations, self._rotation).movedim(-1, 0)  # indexed as it lies in memory, to keep the layout
         normals = entries.index_select(0, self._diagonal).movedim(0, -1)
         diagonal, log_density = _chi(normals, self._degrees(params))
         noise = entries.index_copy(0, self._diagonal, diagonal.movedim(-1, 0)).movedim(0, -1)
