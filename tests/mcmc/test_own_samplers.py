@@ -165,6 +165,9 @@ class Hoarder(Walk):
         (Hoarder, {}, "holds a LinearGaussian"),
         (lambda model, data: Composed(Walk(model, data), make_kernel(model, data, "pmmh")), {}, "no other kernel"),
         ("smc2", {"block": 3}, "smc2 has no option 'block'; it takes particles, moves"),
+        ("smc2", {"particles": "many"}, "particles takes a number"),
+        ("hmc", {"trajectory": [3, 6]}, "trajectory takes a number"),
+        ("hmc", {"integrator": ["omelyan"]}, "Unknown integrator"),
         ("smc", {}, "Did you mean 'smc2'"),
     ],
 )

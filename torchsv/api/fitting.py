@@ -81,7 +81,7 @@ def fit(
         sampler: "auto", "hmc", "pgas", "hmc+pgas", "pmmh", "independent-pmmh" or "smc2"; "laplace", which is quick
             and approximate; or your own, as a subclass of `mcmc.Kernel`, a function `(model, data)` that returns a
             kernel, or a `runs.Sampler`. `sampler_options` tune it.
-        particles: The number of particles, for the samplers that use them.
+        particles: The number of particles, for the samplers that use them. It overrides one in `sampler_options`.
         start: Values of parameters or their elements at which the chains start, as in `{"phi_h": 0.9}`. Or an earlier
             fit, or its folder: they then go on from its last draws, with its groups and, for the same model and
             sampler, its tuning, so that a quarter of the `warmup` is enough.

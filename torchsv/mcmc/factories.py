@@ -1,7 +1,7 @@
 """The built-in kernels by name. Each name stands for a factory, a function `(model, data, **options) -> Kernel`."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torchsv.core.capabilities import capability
@@ -46,9 +46,7 @@ def make_kernel(model: StateSpaceModel, data: Data, sampler: str | KernelFactory
         name = _best_kernel(model, data, options) if sampler == "auto" else sampler
         if name not in KERNELS:
             raise SettingsError(unknown_name("sampler", name, ["auto", *KERNELS]))
-        for option, value in options.items():
-            if isinstance(value, str) and option not in _NAMED_OPTIONS and (option, value) != ("block", "auto"):
-                raise SettingsError(f"The sampler's option {option} takes a number, or true or false, not {value!r}.")
+        check_numbers(options)
         factory = KERNELS[name]
     elif callable(sampler):
         name, factory = getattr(sampler, "__name__", type(sampler).__name__), sampler
@@ -62,6 +60,14 @@ def make_kernel(model: StateSpaceModel, data: Data, sampler: str | KernelFactory
     if not isinstance(kernel, Kernel):
         raise SettingsError(f"The sampler {name} must return a Kernel, not {type(kernel).__name__}.")
     return kernel
+
+
+def check_numbers(options: Mapping[str, Any]) -> None:
+    """Raise if an option of a built-in sampler that takes a number is given text or several values."""
+    for option, value in options.items():
+        named = option in _NAMED_OPTIONS or (option, value) == ("block", "auto")
+        if isinstance(value, Sequence | Mapping) and not named:
+            raise SettingsError(f"The sampler's option {option} takes a number, or true or false, not {value!r}.")
 
 
 def check_signature(name: str, function: Callable[..., Any], options: Mapping[str, Any]) -> None:

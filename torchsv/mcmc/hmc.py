@@ -211,7 +211,7 @@ class JointHMC(_TransportedHMC):
         self._point_state: ChainState | None = None
 
     def _integrate_by(self, name: str) -> None:
-        if name not in SPLIT_INTEGRATORS:
+        if not isinstance(name, str) or name not in SPLIT_INTEGRATORS:
             raise SettingsError(unknown_name("integrator", str(name), SPLIT_INTEGRATORS))
         self.trajectory = self.trajectory._replace(integrator=name)
         self.integrator, self._cycle = SPLIT_INTEGRATORS[name]

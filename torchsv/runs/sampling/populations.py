@@ -7,7 +7,7 @@ import torch
 from torchsv.core.devices import is_present
 from torchsv.core.random import derive_seed, seeded
 from torchsv.limits import require_memory
-from torchsv.mcmc.factories import check_signature
+from torchsv.mcmc.factories import check_numbers, check_signature
 from torchsv.mcmc.smc2 import smc2
 from torchsv.mcmc.traits import traits_of
 from torchsv.runs.sampling.moments import matrices_are_small, path_moments
@@ -28,6 +28,7 @@ class Populations(Sampler):
 
     def __init__(self, **options: Any) -> None:
         check_signature("smc2", _population, options)
+        check_numbers(options)
         self.options = options
 
     def check(self, job: Job) -> str:
