@@ -87,6 +87,19 @@ def test_points_that_are_not_normal_would_bias_the_score(monkeypatch):
     assert errors_on_452_volatilities(0.0)[1] > 0.3
 
 
+def gaps_to_the_full_filter(model, seed):
+    """Means over 20 days: the squared gap of the means in sds, the ratio of the sds, the squared gap of the scores."""
+    params = model.example_params()
+    x, y, _ = model.simulate(20, params, seed=seed)
+    y[7, :3] = torch.nan
+    mean, sd, logs, _ = filtered(model, params, y, x.shape[-1], copies=8)
+    full_mean, full_sd, full_logs, _ = filtered(model, params, y, x.shape[-1], kind=Belief)
+    score_gap = logs.logsumexp(-1) - math.log(8) - full_logs[:, 0]
+    return torch.stack(
+        [((mean - full_mean) / full_sd).square().mean(), (sd / full_sd).mean(), score_gap.square().mean()]
+    )
+
+
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -96,12 +109,9 @@ def test_points_that_are_not_normal_would_bias_the_score(monkeypatch):
     ],
 )
 def test_it_is_close_to_the_full_filter(name, options):
+    """From one data set to the next, the gap of the means varies by about 0.025. So four are pooled."""
     model = build(name, 60, **options)
-    params = model.example_params()
-    x, y, _ = model.simulate(20, params, seed=0)
-    y[7, :3] = torch.nan
-    mean, sd, logs, _ = filtered(model, params, y, x.shape[-1], copies=8)
-    full_mean, full_sd, full_logs, _ = filtered(model, params, y, x.shape[-1], kind=Belief)
-    assert ((mean - full_mean) / full_sd).square().mean().sqrt() < 0.15
-    assert (sd / full_sd).mean() == pytest.approx(1, abs=0.05)
-    assert (logs.logsumexp(-1) - math.log(8) - full_logs[:, 0]).square().mean().sqrt() < 0.3
+    means, sds, scores = torch.stack([gaps_to_the_full_filter(model, seed) for seed in range(4)]).mean(0)
+    assert means.sqrt() < 0.15
+    assert sds == pytest.approx(1, abs=0.05)
+    assert scores.sqrt() < 0.3
