@@ -14,7 +14,8 @@ BASELINES = ["garch-dcc-t", "ewma", "historical"]
 def score(name: str, returns: pd.DataFrame, first: str, models: Any = ("auto",), **options: Any) -> None:
     """Show each model's log score and minimum variance, and their differences from GJR-DCC with standard errors."""
     days = len(returns) if study.quick else int((returns.index >= first).sum())
-    sampling = study.size({}, {"chains": 2, "warmup": 150, "draws": 100}, {"chains": 4, "draws": 1000})
+    approximate = options.get("sampler") == "laplace"
+    sampling = {"chains": 2, "warmup": 150, "draws": 100} if approximate else {"chains": 4, "draws": "auto"}
     once = {"first": -3, "warmup": 12, "draws": 8} if study.quick else {"first": -days, **sampling}
     result = torchsv.evaluation.backtest(
         [*models, *BASELINES], returns, refit=days, refresh=False, out=study.out / name, **once, **options
