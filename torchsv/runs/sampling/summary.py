@@ -119,15 +119,21 @@ def doubts(summary: pd.DataFrame, posterior: Posterior) -> list[str]:
 
 
 def _in_separate_modes(posterior: Posterior) -> str | None:
-    """Return a parameter for which two chains' 90% intervals do not meet, although each agrees with itself."""
-    for name, values in posterior.params.items() if posterior.draws >= ESS_PER_CHAIN else ():
+    """Return a parameter whose chains lie apart over all draws, or over either half, since a chain may cross once."""
+    for name, values in posterior.params.items():
         draws = values.reshape(*values.shape[:2], -1).double()
-        low, high = np.quantile(draws.numpy(), [0.05, 0.95], axis=1)
-        if (low.max(0) > high.min(0)).any():
-            settled = np.stack([np.asarray(diagnostics.r_hat(chain[None])) < _SETTLED_R_HAT for chain in draws])
-            if (np.where(settled, low, -np.inf).max(0) > np.where(settled, high, np.inf).min(0)).any():
-                return name
+        if any(_lie_apart(part) for part in (draws, *draws.chunk(2, 1)) if part.shape[1] >= ESS_PER_CHAIN):
+            return name
     return None
+
+
+def _lie_apart(draws: Tensor) -> bool:
+    """Whether, of `(chains, draws, size)`, two chains' 90% intervals do not meet, although each agrees with itself."""
+    low, high = np.quantile(draws.numpy(), [0.05, 0.95], axis=1)
+    if not (low.max(0) > high.min(0)).any():
+        return False
+    settled = np.stack([np.asarray(diagnostics.r_hat(chain[None])) < _SETTLED_R_HAT for chain in draws])
+    return bool((np.where(settled, low, -np.inf).max(0) > np.where(settled, high, np.inf).min(0)).any())
 
 
 def _ignores_the_path(posterior: Posterior, figures: Mapping[str, float]) -> bool:
